@@ -1,0 +1,42 @@
+"""The errors and the warning that cvarlp raises."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class CvarlpError(Exception):
+    """The base of every cvarlp error."""
+
+
+class ModelError(CvarlpError, ValueError):
+    """Bad input: a model, a file or an argument. The message names the cause and the place."""
+
+
+class SolveError(CvarlpError):
+    """A solver stopped short of what was asked.
+
+    Attributes
+    ----------
+    solution
+        The best result so far, or None if there is none. Its bracket is wider than asked, and valid.
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve; `solution` is as on `SolveError`.
+
+    It stays a KeyboardInterrupt so that ``except Exception`` in a caller's loop does not swallow it.
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class ModelWarning(UserWarning):
+    """The input was accepted after a small repair."""

@@ -1,0 +1,42 @@
+"""Writing a file whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from cvarlp._checks import printable
+from cvarlp._errors import ModelError
+from cvarlp._types import File
+
+
+@contextmanager
+def replacing(path: File) -> Iterator[BinaryIO]:
+    """Write to a temporary file beside `path`, which takes its place only on success."""
+    target = Path(os.path.realpath(path))
+    temporary = target.parent / f".cvarlp-{secrets.token_hex(8)}.tmp"
+    check_writable(path)
+    try:
+        with open(temporary, "xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            temporary.chmod(target.stat().st_mode)
+        temporary.replace(target)
+    except OSError as error:
+        raise ModelError(f"cannot write {printable(path)}: {error.strerror or error}") from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def check_writable(path: File) -> None:
+    """Refuse a destination that cannot work, so that callers can ask before a long solve."""
+    target = Path(os.path.realpath(path))
+    if not os.path.isdir(target.parent):
+        raise ModelError(f"cannot write {printable(path)}: its folder does not exist")
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise ModelError(f"cannot write {printable(path)}: it is not a regular file")

@@ -1,0 +1,37 @@
+"""How the hot loops are compiled.
+
+Kernels are serial and release the GIL; threads come from a pool in Python, which is safe after a
+fork and under other threads, where Numba's own `parallel=True` is not. There is no fast-math: the
+floating-point allowance assumes IEEE arithmetic. Numba's cache misses an edit to a `shared`
+function in another file, so delete the `__pycache__` folders after making one.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile on first call, with a disk cache where some folder can hold one."""
+    try:
+        compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:
+        compiled = numba.njit(function, nogil=True, error_model="numpy")
+    return cast(F, compiled)
+
+
+def shared(function: F) -> F:
+    """Keep a plain Python function, and let kernels call it too."""
+    return cast(F, register_jitable(error_model="numpy")(function))
+
+
+def unsigned(index: Any) -> Any:
+    """Mark an index as non-negative, which spares a kernel the test for wrap-around."""
+    return index
+
+
+numba.extending.overload(unsigned, inline="always")(lambda index: lambda index: numba.uint64(index))

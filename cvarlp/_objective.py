@@ -1,0 +1,45 @@
+"""What is maximised: ``mean_weight * mean + (1 - mean_weight) * CVaR_alpha``."""
+
+from typing import NamedTuple
+
+from cvarlp import _checks
+from cvarlp._errors import ModelError
+
+LEAST_ALPHA = 1e-100
+
+
+class Objective(NamedTuple):
+    """The objective as ``sup_z gain * E f(R + z) - z``, with ``f(x) = tilt * x + (1 - tilt) * min(0, x)``.
+
+    So f has slope 1 on the left and `tilt` on the right, and with no weight on the mean it is min(0, x).
+    """
+
+    alpha: float
+    mean_weight: float
+
+    @property
+    def is_mean(self) -> bool:
+        return self.alpha == 1 or self.mean_weight == 1
+
+    @property
+    def is_sure(self) -> bool:
+        return self.alpha == 0
+
+    @property
+    def gain(self) -> float:
+        return self.mean_weight + (1 - self.mean_weight) / self.alpha
+
+    @property
+    def tilt(self) -> float:
+        return self.mean_weight / self.gain if self.mean_weight else 0.0
+
+
+def objective(alpha: float, mean_weight: float = 0.0) -> Objective:
+    checked = Objective(
+        _checks.number("alpha", alpha, 0, 1), _checks.number("mean_weight", mean_weight, 0, 1)
+    )
+    if checked.alpha == 0 and checked.mean_weight > 0:
+        raise ModelError("mean_weight needs an alpha above 0")
+    if 0 < checked.alpha < LEAST_ALPHA:
+        raise ModelError(f"alpha must be 0 or at least {LEAST_ALPHA:g}, not {alpha:g}")
+    return checked

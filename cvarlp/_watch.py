@@ -1,0 +1,124 @@
+"""Supervision of long work: the time limit, Ctrl-C, threads and the progress line."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from cvarlp import _checks
+from cvarlp._errors import Interrupted, SolveError
+
+T = TypeVar("T")
+R = TypeVar("R")
+_CTRL_C = "interrupted"
+
+
+class Stop(Exception):
+    """Unwinds a solver to the nearest `Watch.guard`. The text says why, and what to change."""
+
+
+class Watch:
+    """One call's limits. Solvers call `check` between kernels; long kernels poll `halt`."""
+
+    def __init__(
+        self,
+        time_limit: float | None = None,
+        progress: bool = False,
+        threads: int | None = None,
+        max_memory: float = _checks.MAX_MEMORY,
+    ) -> None:
+        self._limit = math.inf if time_limit is None else _checks.positive("time_limit", time_limit)
+        self._deadline = time.monotonic() + self._limit
+        self.threads = _cores() if threads is None else _checks.whole("threads", threads, 1)
+        self.max_memory = _checks.positive("max_memory", max_memory)
+        self.reason: str | None = None
+        self.halt = np.zeros(1, np.int64)
+        self._visible = progress and sys.stderr is not None and sys.stderr.isatty()
+        self._bar: Any = None
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        if self._visible:
+            from tqdm import tqdm
+
+            self._bar = tqdm(bar_format="{desc} [{elapsed}]", delay=0.5, leave=False, miniters=0)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.halt[0] = 1
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+        if self._bar is not None:
+            self._bar.close()
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self._deadline - time.monotonic(), 0.0)
+
+    def show(self, status: str) -> None:
+        if self._bar is not None:
+            self._bar.set_description_str(status, refresh=False)
+            self._bar.update(0)
+
+    def check(self) -> None:
+        """Raise `Stop` once the work has to end."""
+        if self.reason is None and not self.seconds_left:
+            self.stop(f"the time limit of {self._limit:g} s ran out; raise it or ask for less accuracy")
+        if self.reason is not None:
+            raise Stop(self.reason)
+        if self._bar is not None:
+            self._bar.update(0)
+
+    def stop(self, reason: str) -> None:
+        if self.reason is None or reason == _CTRL_C:
+            self.reason = reason
+        self.halt[0] = 1
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Leave the block early on `Stop` or Ctrl-C, and keep the reason for `finish`."""
+        try:
+            yield
+        except Stop as stop:
+            self.stop(str(stop))
+        except KeyboardInterrupt:
+            self.stop(_CTRL_C)
+        except SystemError as error:
+            # Ctrl-C that lands while a kernel hands back an array arrives wrapped in SystemErrors.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if not isinstance(cause, KeyboardInterrupt):
+                raise
+            self.stop(_CTRL_C)
+
+    def finish(self, result: T, detail: str = "") -> T:
+        """Return `result` if the work ran to its end; otherwise hand it over with the error."""
+        if self.reason is None:
+            return result
+        raise (Interrupted if self.reason == _CTRL_C else SolveError)(self.reason + detail, result)
+
+    def map(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """Run `work` on the pool, while this thread stays free to notice Ctrl-C and the clock."""
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="cvarlp")
+        futures = [self._pool.submit(work, item) for item in items]
+        running = True
+        while running:
+            with self.guard():
+                running = bool(wait(futures, timeout=0.05).not_done)
+                if running and self.reason is None:
+                    self.check()
+        return [future.result() for future in futures]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

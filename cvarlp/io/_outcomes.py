@@ -1,0 +1,83 @@
+"""Models from rows of outcomes."""
+
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from cvarlp._checks import show
+from cvarlp._errors import ModelError
+from cvarlp._types import Label, Sense, Start
+from cvarlp.model._labels import number_labels, plain
+from cvarlp.model._mdp import MDP, build_mdp
+from cvarlp.model._table import Rows, check_size
+
+
+def from_outcomes(
+    rows: Iterable[Sequence[Any]],
+    *,
+    discount: float | None = None,
+    start: Start = None,
+    sense: Sense = "reward",
+    horizon: int | None = None,
+) -> MDP:
+    """Build a model from rows of ``(state, action, next_state, probability, reward)``.
+
+    A state that has no row of its own is terminal. One next state may appear with several rewards.
+
+    Parameters
+    ----------
+    rows : iterable
+        Labels are text, numbers or tuples of those.
+    discount : float
+        In [0, 1]. It defaults to 1 under a horizon. With no horizon, 1 needs an acyclic model.
+    start : label or {label: probability}
+    sense : {"reward", "cost"}
+        With "cost" the last column is to be minimised, and every result is in cost units.
+    horizon : int, optional
+        The number of decisions.
+
+    Examples
+    --------
+    >>> import cvarlp
+    >>> rows = [("new", "run", "new", 0.9, 1), ("new", "run", "scrap", 0.1, -5)]
+    >>> cvarlp.from_outcomes(rows, discount=0.9, start="new")
+    <MDP: 2 states, 1 actions, 2 outcomes, rewards, discount=0.9>
+    """
+    return build_mdp(collect(rows, lambda row: f"row {row + 1}"), discount, start, sense, horizon)
+
+
+def collect(
+    rows: Iterable[Sequence[Any]], place: Callable[[int], str] | None, states: Sequence[Label] = ()
+) -> Rows:
+    """Number the labels of `rows`. `states` adds states that no row needs to mention."""
+    if not isinstance(rows, Iterable) or hasattr(rows, "columns") or isinstance(rows, str):
+        raise ModelError("expected rows of five values; cvarlp.read takes files, records and data frames")
+    parsed = []
+    for count, row in enumerate(rows):
+        check_size(count + 1)
+        try:
+            parsed.append(_parse(row))
+        except ModelError as error:
+            raise ModelError(f"{place(count) if place else show(row)}: {error}") from None
+    state, action, successor, probability, reward = zip(*parsed, strict=True) if parsed else [()] * 5
+    labels, (_, source, target) = number_labels([plain(s) for s in states], state, successor)
+    actions, (choice,) = number_labels(action)
+    return Rows(labels, actions, source, choice, target, np.array(probability), np.array(reward), place)
+
+
+def _parse(row: Any) -> tuple[Label, Label, Label, float, float]:
+    if not isinstance(row, Sequence | np.ndarray | np.void) or isinstance(row, str) or len(row) != 5:
+        raise ModelError(f"expected (state, action, next_state, probability, reward), not {show(row)}")
+    return plain(row[0]), plain(row[1]), plain(row[2]), _real("probability", row[3]), _real("reward", row[4])
+
+
+def _real(name: str, value: Any) -> float:
+    if not isinstance(value, float | int | numbers.Real | Decimal):
+        raise ModelError(f"the {name} {show(value)} is not a number")
+    try:
+        return float(value)
+    except (OverflowError, ValueError):
+        raise ModelError(f"the {name} {show(value)} is not a finite number") from None

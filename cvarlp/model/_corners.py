@@ -1,0 +1,136 @@
+"""The two ends of the risk scale, which need no budget: the best mean V and the best sure return W."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvarlp import _checks
+from cvarlp._jit import kernel
+from cvarlp._types import Floats, Ints
+from cvarlp._watch import Watch
+from cvarlp.model._mdp import MDP
+from cvarlp.model._table import Table, first_largest
+
+UNIT = 2.0**-53
+
+
+def allowance(width: int, scale: float) -> float:
+    """Bound the rounding error of one backup that mixes `width` outcomes from numbers up to `scale`.
+
+    The probabilities sum to 1 within 3 * width units and mixing adds `width` more; shifting,
+    interpolating and taking differences cost under 64.
+    """
+    return (64 + 4 * width) * UNIT * scale
+
+
+@dataclass(frozen=True)
+class Corner:
+    """Values by (step, state), with ``values[0] + below <= truth <= values[0] + above``."""
+
+    values: Floats
+    below: float
+    above: float
+
+
+@dataclass(frozen=True)
+class Corners:
+    mean: Corner
+    sure: Corner
+
+
+def solve_corners(mdp: MDP, watch: Watch) -> Corners:
+    """Solve both to the limit of floating point. If the watch ends that early, they are still valid."""
+    size = 64 * mdp._layers * len(mdp._table.action)
+    _checks.fits(
+        f"a horizon of {mdp._layers:,} steps", size, watch.max_memory, "shorten it or raise max_memory"
+    )
+    corner = _stationary if mdp.horizon is None else _backward
+    return Corners(corner(mdp, False, watch), corner(mdp, True, watch))
+
+
+def action_values(table: Table, discount: float, values: Floats, worst: bool) -> Floats:
+    """One backup for every pair: the mean over its outcomes, or the worst of them."""
+    returns = table.reward + discount * values[table.successor]
+    return np.minimum.reduceat(returns, table.outcomes[:-1]) if worst else table.expected(returns)
+
+
+def following(mdp: MDP, values: Floats, step: int) -> Floats:
+    """The row of a corner's values that the decision at `step` looks ahead to."""
+    return values[0 if mdp.horizon is None else step + 1]
+
+
+def sweep_order(mdp: MDP, corners: Corners) -> Ints:
+    """States, each after its likeliest risk-neutral successor, so that in-place sweeps carry news far."""
+    table = mdp._table
+    greedy = first_largest(action_values(table, mdp.discount, corners.mean.values[0], False), table.pairs)
+    moving = table.successor != table.pair_state[table.outcome_pair]
+    likeliest = table.successor[first_largest(table.probability * moving, table.outcomes)[greedy]].tolist()
+    order: list[int] = []
+    seen = [False] * len(likeliest)
+    for state in np.argsort(-corners.mean.values[0], kind="stable").tolist():
+        chain = []
+        while not seen[state]:
+            seen[state] = True
+            chain.append(state)
+            state = likeliest[state]
+        order += reversed(chain)
+    return np.array(order)
+
+
+def reward_scale(table: Table) -> float:
+    """The size of rewards as rounding errors see it: a rare one counts by its probability."""
+    return float(table.expected(np.abs(table.reward)).max())
+
+
+def _rounding(table: Table, values: Floats, worst: bool) -> float:
+    scale = float(np.abs(values).max())
+    return allowance(0, scale) if worst else allowance(table.width, scale + reward_scale(table))
+
+
+def _stationary(mdp: MDP, worst: bool, watch: Watch) -> Corner:
+    table, values = mdp._table, np.zeros(len(mdp.states))
+    batch = max(2, 20_000_000 // len(table.reward))
+    with watch.guard():
+        while not _iterate(table, mdp.discount, values, worst, batch):
+            watch.show("worst-case values" if worst else "risk-neutral values")
+            watch.check()
+    residual = (
+        np.maximum.reduceat(action_values(table, mdp.discount, values, worst), table.pairs[:-1]) - values
+    )
+    slack = _rounding(table, values, worst)
+    below, above = mdp._duration * (residual.min() - slack), mdp._duration * (residual.max() + slack)
+    return Corner(values[None], float(below), float(above))
+
+
+def _backward(mdp: MDP, worst: bool, watch: Watch) -> Corner:
+    values, error = np.zeros((mdp._layers + 1, len(mdp.states))), 0.0
+    for step in reversed(range(mdp._layers)):
+        table = mdp._stage(step)
+        backup = action_values(table, mdp.discount, values[step + 1], worst)
+        values[step] = np.maximum.reduceat(backup, table.pairs[:-1])
+        error = mdp.discount * error + _rounding(table, values[step : step + 2], worst)
+    return Corner(values, -error, error)
+
+
+@kernel
+def _iterate(table: Table, discount: float, values: Floats, worst: bool, sweeps: int) -> bool:
+    """Sweep in place, in alternate directions; return whether only rounding noise is left."""
+    pairs, _, outcomes, successor, probability, reward = table
+    for sweep in range(sweeps):
+        change, scale = 0.0, 0.0
+        for i in range(len(values)):
+            s = i if sweep % 2 else len(values) - 1 - i
+            best, size = -np.inf, 0.0
+            for pair in range(pairs[s], pairs[s + 1]):
+                q, terms = np.inf if worst else 0.0, 0.0
+                for o in range(outcomes[pair], outcomes[pair + 1]):
+                    value = reward[o] + discount * values[successor[o]]
+                    q = min(q, value) if worst else q + probability[o] * value
+                    terms += abs(q)
+                if q > best:
+                    best, size = q, abs(q) if worst else terms
+            change, scale = max(change, abs(best - values[s])), max(scale, size)
+            values[s] = best
+        if change <= 4 * UNIT * scale:
+            return True
+    return False

@@ -1,0 +1,52 @@
+"""Users' names for states and actions, and their numbering."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cvarlp._checks import show, show_some
+from cvarlp._errors import ModelError
+from cvarlp._types import Ints, Label
+
+
+def plain(label: Any) -> Label:
+    """Return the label as an equal built-in value, so that it can be saved without pickle."""
+    if isinstance(label, str):
+        return str.__str__(label)
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    if isinstance(label, numbers.Integral):
+        return int(label)
+    if isinstance(label, float | np.floating) and math.isfinite(label):
+        return int(label) if label == int(label) else float(label)
+    if isinstance(label, tuple):
+        return tuple(map(plain, label))
+    raise ModelError(f"the label {show(label)} is not text, a finite number or a tuple of those")
+
+
+def from_json(value: Any) -> Label:
+    """Undo what JSON does to a label: it writes tuples as lists."""
+    return tuple(map(from_json, value)) if isinstance(value, list) else plain(value)
+
+
+def number_labels(*columns: Sequence[Label]) -> tuple[tuple[Label, ...], list[Ints]]:
+    """Number the labels of some columns together: integers ascending, others as they first appear."""
+    labels = list(dict.fromkeys(label for column in columns for label in column))
+    if all(type(label) is int for label in labels):
+        labels.sort()
+    index = index_of(labels)
+    return tuple(labels), [np.fromiter(map(index.__getitem__, c), np.int64, len(c)) for c in columns]
+
+
+def index_of(labels: Iterable[Label]) -> dict[Label, int]:
+    return {label: i for i, label in enumerate(labels)}
+
+
+def find(kind: str, label: Label, index: Mapping[Label, int]) -> int:
+    try:
+        return index[label]
+    except (KeyError, TypeError):
+        raise ModelError(f"unknown {kind} {show(label)}; the model has {show_some(index)}") from None

@@ -1,0 +1,143 @@
+"""The outcome table: validated, sorted and flat. Every source of models ends here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cvarlp._checks import show
+from cvarlp._errors import ModelError
+from cvarlp._types import Flags, Floats, Ints, Label
+from cvarlp.model._probabilities import check_sums, rescaled
+
+MAX_OUTCOMES = 50_000_000
+MAX_REWARD = 1e100  # Leaves room to multiply by horizons and by 1 / alpha without overflow.
+NO_ACTION = -1
+
+
+class Table(NamedTuple):
+    """State `s` has pairs ``pairs[s] : pairs[s + 1]``; pair `p` has outcomes ``outcomes[p] : outcomes[p + 1]``.
+
+    A pair's outcomes are sorted by reward. Rewards are to be maximised: costs are stored negated.
+    A terminal state has one pair, of action `NO_ACTION`, that stays put and pays 0, so that no
+    solver treats it apart.
+    """
+
+    pairs: Ints
+    action: Ints
+    outcomes: Ints
+    successor: Ints
+    probability: Floats
+    reward: Floats
+
+    @property
+    def pair_state(self) -> Ints:
+        return owners(self.pairs)
+
+    @property
+    def outcome_pair(self) -> Ints:
+        return owners(self.outcomes)
+
+    @property
+    def width(self) -> int:
+        """The most outcomes that one pair has."""
+        return int(np.diff(self.outcomes).max())
+
+    def expected(self, values: Floats) -> Floats:
+        """Each pair's mean of one value per outcome."""
+        return np.add.reduceat(self.probability * values, self.outcomes[:-1])
+
+    def resting(self) -> Flags:
+        """The states that nothing leaves and that pay nothing, whether or not they list actions."""
+        idle = (self.successor == self.pair_state[self.outcome_pair]) & (self.reward == 0)
+        return np.logical_and.reduceat(idle, self.outcomes[self.pairs[:-1]])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Outcomes as a source gave them: numbered, and not yet checked. `place` locates a row for errors."""
+
+    states: tuple[Label, ...]
+    actions: tuple[Label, ...]
+    state: Ints
+    action: Ints
+    successor: Ints
+    probability: Floats
+    reward: Floats
+    place: Callable[[int], str] | None = None
+
+    def describe(self, row: int) -> str:
+        pair = f"state {show(self.states[self.state[row]])}, action {show(self.actions[self.action[row]])}"
+        return pair if self.place is None else f"{self.place(int(row))}: {pair}"
+
+
+def owners(pointer: Ints) -> Ints:
+    return np.repeat(np.arange(len(pointer) - 1), np.diff(pointer))
+
+
+def first_largest(values: Floats, pointer: Ints) -> Ints:
+    """The position of the first largest value in each stretch ``pointer[i] : pointer[i + 1]``."""
+    best = np.repeat(np.maximum.reduceat(values, pointer[:-1]), np.diff(pointer))
+    return np.minimum.reduceat(np.where(values == best, np.arange(len(values)), len(values)), pointer[:-1])
+
+
+def check_size(count: int) -> None:
+    if count > MAX_OUTCOMES:
+        raise ModelError(f"the model is over the limit of {MAX_OUTCOMES:,} outcomes, and as many states")
+
+
+def build_table(rows: Rows, sign: float) -> Table:
+    """Validate `rows`, whose rewards times `sign` are to be maximised."""
+    _check_numbers(rows, "reward" if sign > 0 else "cost")
+    key = rows.state * len(rows.actions) + rows.action
+    order = np.argsort(key, kind="stable")
+    pointer = _runs(key[order])
+    check_sums(rows.probability[order], pointer, lambda pair: rows.describe(order[pointer[pair]]))
+    keep = order[rows.probability[order] > 0]
+    columns = rows.state, rows.action, rows.successor, rows.probability, sign * rows.reward + 0.0
+    return assemble(len(rows.states), *(column[keep] for column in columns))
+
+
+def assemble(
+    size: int, state: Ints, action: Ints, successor: Ints, probability: Floats, reward: Floats
+) -> Table:
+    """Sort valid outcomes, merge repeated ones and give each terminal state its loop."""
+    terminal = np.flatnonzero(np.bincount(state, minlength=size) == 0)
+    state, successor = np.append(state, terminal), np.append(successor, terminal)
+    action = np.append(action, np.full(len(terminal), NO_ACTION))
+    probability = np.append(probability, np.ones(len(terminal)))
+    reward = np.append(reward, np.zeros(len(terminal)))
+
+    key = state * (action.max() + 2) + action + 1
+    order = np.lexsort((successor, reward, key))
+    distinct = _runs(key[order], reward[order], successor[order])[:-1]
+    probability = np.add.reduceat(probability[order], distinct)
+    order = order[distinct]
+    outcomes = _runs(key[order])
+    leading = order[outcomes[:-1]]
+    probability = rescaled(probability, outcomes)
+    return Table(
+        _runs(state[leading]), action[leading], outcomes, successor[order], probability, reward[order]
+    )
+
+
+def _runs(*columns: Ints | Floats) -> Ints:
+    """The pointer array of the runs of equal rows."""
+    edge = np.zeros(len(columns[0]) + 1, bool)
+    edge[[0, -1]] = True
+    for column in columns:
+        edge[1:-1] |= column[1:] != column[:-1]
+    return np.flatnonzero(edge)
+
+
+def _check_numbers(rows: Rows, payoff: str) -> None:
+    if not len(rows.state):
+        raise ModelError("the model has no outcomes")
+    check_size(max(len(rows.state), len(rows.states)))
+    for row in np.flatnonzero(~((rows.probability >= 0) & (rows.probability <= 1 + 1e-6)))[:1]:
+        value = show(rows.probability[row])
+        raise ModelError(f"{rows.describe(row)}: the probability {value} is not between 0 and 1")
+    for row in np.flatnonzero(~(np.abs(rows.reward) <= MAX_REWARD))[:1]:
+        value = show(rows.reward[row])
+        raise ModelError(f"{rows.describe(row)}: the {payoff} {value} is not a number within ±{MAX_REWARD:g}")
