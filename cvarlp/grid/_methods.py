@@ -1,0 +1,41 @@
+"""The one entry point to the three grid solvers."""
+
+from dataclasses import dataclass
+
+from cvarlp import _checks
+from cvarlp._errors import ModelError
+from cvarlp._watch import Watch
+from cvarlp.grid import _value_iteration
+from cvarlp.grid._linear_program import checked_solver, linear_program
+from cvarlp.grid._policy_iteration import policy_iteration
+from cvarlp.grid._problem import GridValues, Problem
+
+GRID_METHODS = ("vi", "pi", "lp")
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    warm_start: bool = True
+    solver: str | None = None
+    matrix_free: bool = True
+
+    def __post_init__(self) -> None:
+        _checks.one_of("method", self.name, GRID_METHODS)
+        if self.solver is not None:
+            if self.name != "lp":
+                raise ModelError("solver names a cvxpy solver, and needs method 'lp'")
+            object.__setattr__(self, "solver", checked_solver(self.solver))
+
+    def run(self, problem: Problem, watch: Watch) -> GridValues:
+        """Solve, then certify what came back. If the watch ended the solve, the error is larger."""
+        values = problem.first_guess()
+        if self.name == "pi":
+            iterations = policy_iteration(problem, values, watch, self.warm_start)
+        elif self.name == "lp":
+            iterations = linear_program(problem, values, watch, self.warm_start, self.solver)
+        elif self.matrix_free:
+            iterations = _value_iteration.matrix_free(problem, values, watch)
+        else:
+            iterations = _value_iteration.sparse(problem, values, watch)
+        return problem.certify(values, iterations)

@@ -1,0 +1,134 @@
+"""One rounding of a model on one grid: what the three solvers share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from cvarlp import _checks
+from cvarlp._errors import ModelError
+from cvarlp._ragged import Ragged, ranges
+from cvarlp._types import Floats, Ints
+from cvarlp.grid import _kernels
+from cvarlp.grid._matrix import System, compile_system
+from cvarlp.model._corners import Corners, allowance
+from cvarlp.model._mdp import MDP, check_model
+from cvarlp.policy._budget import Grid
+
+DEFAULT_BINS = 5000
+ACCURACY = 1e-8  # Of the return span.
+FEWER_BINS = "use fewer bins or raise max_memory"
+
+
+@dataclass(frozen=True, eq=False)
+class GridValues:
+    """What each of the three grid solvers returns.
+
+    Attributes
+    ----------
+    iterations : int
+        Sweeps, policy evaluations or LP iterations.
+    """
+
+    iterations: int
+    _half: Floats = field(repr=False)
+    # The fixed point lies between the values plus `_below` and the values plus `_above`, and so does
+    # the value of any policy that stays within `_windows`.
+    _below: float = field(repr=False)
+    _above: float = field(repr=False)
+    _windows: Ragged = field(repr=False)
+
+    @property
+    def values(self) -> Floats:
+        """The paper's value function, by state and budget, for the shifted rewards."""
+        return np.pad(self._half, ((0, 0), (self._half.shape[1] - 1, 0)), mode="edge")
+
+    @property
+    def error(self) -> float:
+        """A bound on the distance to the grid's fixed point, from the Bellman residual."""
+        return max(-self._below, self._above)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    mdp: MDP
+    grid: Grid
+    tilt: float
+    corners: Corners
+    order: Ints
+    max_memory: float
+
+    @cached_property
+    def ends(self) -> Ints:
+        """Cells ``1 : ends[s]`` are unknown. Safe cells are known only while the mean has no weight."""
+        if self.tilt:
+            return np.full(len(self.mdp.states), self.grid.half + 1)
+        return _kernels.safe_indices(self.mdp._table, self.grid)
+
+    @property
+    def rounding_error(self) -> float:
+        """The floating-point allowance for one backup, the nudges of `grid_offset` included."""
+        return allowance(self.mdp._table.width, self.grid.half * self.grid.step - self.grid.origin)
+
+    @property
+    def target(self) -> float:
+        """The residual that the solvers aim for."""
+        return max(
+            ACCURACY * self.mdp._span / self.mdp._duration - 2 * self.rounding_error, self.rounding_error
+        )
+
+    @cached_property
+    def system(self) -> System:
+        """The sparse operator on the unknown cells."""
+        count = np.maximum(self.ends - 1, 0)
+        self.check_matrix(count)
+        state, index = np.repeat(np.arange(len(count)), count), ranges(np.ones_like(count), count)
+        return compile_system(self.mdp._table, self.grid, self.tilt, state, index, self.first_guess())
+
+    def check_matrix(self, cells: Ints) -> None:
+        """Refuse a sparse system with this many cells per state if it, and a solver's copies, will not fit."""
+        table = self.mdp._table
+        size = cells @ (64.0 * np.diff(table.outcomes[table.pairs]) + 128.0 * np.diff(table.pairs))
+        _checks.fits(f"the sparse system for {2 * self.grid.half:,} bins", size, self.max_memory, FEWER_BINS)
+
+    def first_guess(self) -> Floats:
+        """The values if every return equalled its mean. They are exact on the known cells."""
+        mean = np.minimum(self.corners.mean.values[0] + self.grid.origin, 0)[:, None]
+        values = mean + self.grid.step * np.arange(self.grid.half + 1)
+        np.minimum(values, 0, out=values)
+        if self.tilt:
+            values *= 1 - self.tilt
+            values += self.tilt * mean
+        elif self.grid.upper:
+            # Rounding up can make a budget safe that does not even cover the mean.
+            values[np.arange(self.grid.half + 1) >= self.ends[:, None]] = 0
+        return values
+
+    def certify(self, values: Floats, iterations: int) -> GridValues:
+        """Bound the error of any values, however they were found. Every solver ends here."""
+        if not np.isfinite(values.sum()):
+            values = self.first_guess()
+        slack = self.rounding_error
+        low, high, windows = _kernels.certify(self.mdp._table, self.grid, self.tilt, values, slack / 4)
+        windows = windows._replace(data=self.grid.origin + self.grid.step * windows.data)
+        below, above = self.mdp._duration * (low - 2 * slack), self.mdp._duration * (high + slack)
+        return GridValues(iterations, values, below, above, windows)
+
+
+def make_grid(mdp: MDP, bins: int, rounding: str, max_memory: float) -> Grid:
+    check_model(mdp)
+    if mdp.horizon is not None or mdp.discount == 1:
+        raise ModelError("grid methods need an infinite horizon and a discount below 1; use the curve method")
+    bins = checked_bins(bins)
+    _checks.one_of("rounding", rounding, ("lower", "upper"))
+    rows = len(mdp.states) + int(np.diff(mdp._table.pairs).max()) + 8
+    _checks.fits(f"a grid of {bins:,} bins", 8 * rows * (bins + 2), max_memory, FEWER_BINS)
+    return Grid.covering(*mdp._reward_range, mdp.discount, bins, rounding == "upper")
+
+
+def checked_bins(bins: int) -> int:
+    if _checks.whole("bins", bins, 2, 10**15) % 2:
+        raise ModelError(f"bins must be even, so that budget 0 is on the grid, not {bins}")
+    return int(bins)

@@ -1,0 +1,86 @@
+"""The outer maximisation over the budget: from the grid's values to a bracket at any alpha."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvarlp._objective import Objective
+from cvarlp._types import Floats
+from cvarlp._watch import Watch
+from cvarlp.grid._methods import Method
+from cvarlp.grid._problem import GridValues, Problem
+from cvarlp.model._corners import Corners, allowance
+from cvarlp.model._mdp import MDP
+from cvarlp.policy._budget import Grid, Tracker
+from cvarlp.policy._corners import Bracket
+from cvarlp.policy._policy import Rule
+from cvarlp.policy._ties import break_ties
+
+
+@dataclass(frozen=True, eq=False)
+class GridProof:
+    """Both roundings' values. `grid` is the lower one, on which the policy runs."""
+
+    mdp: MDP
+    corners: Corners
+    grid: Grid
+    lower: GridValues
+    upper: GridValues
+
+    def bracket(self, objective: Objective) -> Bracket:
+        lower, upper = self._at_start
+        attained = on_points(self.grid, objective, lower + self.lower._below)
+        best = int(attained.argmax())
+        bound = between_points(self.grid, objective, upper + self.upper._above).max()
+        reach = self.grid.half * self.grid.step - self.grid.origin
+        slack = objective.gain * allowance(np.count_nonzero(self.mdp._start), reach)
+        budget = self.grid.origin + self.grid.step * best
+        return Bracket(float(attained[best] - slack), float(bound + slack), budget)
+
+    @property
+    def tracker(self) -> Tracker:
+        return Tracker.on(self.grid)
+
+    @cached_property
+    def rule(self) -> Rule:
+        return break_ties(self.mdp, self.corners, [self.lower._windows])
+
+    @cached_property
+    def _at_start(self) -> tuple[Floats, Floats]:
+        return at_start(self.mdp, self.lower._half), at_start(self.mdp, self.upper._half)
+
+
+def at_start(mdp: MDP, values: Floats) -> Floats:
+    """Mix the start states' rows. One budget serves them all."""
+    return sum((mdp._start[s] * values[s] for s in np.flatnonzero(mdp._start)), np.zeros(values.shape[1]))
+
+
+def on_points(grid: Grid, objective: Objective, values: Floats) -> Floats:
+    """The objective from each budget of index 0 and up (the paper's Algorithm 3). Lower ones do no better."""
+    budgets = grid.step * np.arange(len(values))
+    return objective.gain * values - (1 - objective.mean_weight) * budgets - grid.origin
+
+
+def between_points(grid: Grid, objective: Objective, values: Floats) -> Floats:
+    """An upper bound on the objective over each interval of budgets, which `on_points` is not.
+
+    For any policy m(z) = E min(0, R + z) rises with z while m(z) - z falls. So on [z[k], z[k + 1]],
+    m(z) / alpha - z = (1 / alpha - 1) m(z) + (m(z) - z) <= (1 / alpha - 1) m(z[k + 1]) + m(z[k]) - z[k].
+    """
+    return on_points(grid, objective, (1 - objective.alpha) * values[1:] + objective.alpha * values[:-1])
+
+
+def both_roundings(lower: Problem) -> tuple[Problem, Problem]:
+    return lower, replace(lower, grid=lower.grid._replace(upper=True))
+
+
+def prove(lower: Problem, method: Method, watch: Watch) -> GridProof:
+    problems = both_roundings(lower)
+    if method.name == "vi":
+        results = watch.map(lambda problem: method.run(problem, watch), problems)
+    else:
+        results = [method.run(problem, watch) for problem in problems]
+    return GridProof(lower.mdp, lower.corners, lower.grid, *results)

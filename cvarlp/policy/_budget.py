@@ -1,0 +1,83 @@
+"""How the budget moves: ``z' = (z + reward) / discount``, on a grid or unrounded."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvarlp._jit import shared
+from cvarlp.model._corners import UNIT
+from cvarlp.model._mdp import MDP
+
+
+class Grid(NamedTuple):
+    """The budgets ``k * step`` for k from -half to half, for rewards from which `shift` was taken."""
+
+    half: int
+    step: float
+    shift: float
+    discount: float
+    upper: bool
+
+    @staticmethod
+    def covering(low: float, high: float, discount: float, bins: int, upper: bool) -> Grid:
+        """The paper's grid on [-r_gamma, r_gamma], for rewards in [low, high]."""
+        shift = max(high, 0.0)
+        # When every shifted reward is 0 any grid is exact, and one of no width cannot be indexed.
+        reach = (shift - low or shift or 1.0) / (1 - discount)
+        return Grid(bins // 2, reach / (bins // 2), shift, discount, upper)
+
+    @property
+    def origin(self) -> float:
+        """The budget of index 0 for the rewards as they were before the shift."""
+        return -self.shift / (1 - self.discount)
+
+
+class Tracker(NamedTuple):
+    """A policy's rule for its budget: rounded on `grid` if that has cells, else clipped to [low, high]."""
+
+    grid: Grid
+    low: float
+    high: float
+
+    @staticmethod
+    def on(grid: Grid) -> Tracker:
+        return Tracker(grid, grid.origin - grid.half * grid.step, grid.origin + grid.half * grid.step)
+
+    @staticmethod
+    def unrounded(mdp: MDP, low: float = 0.0, high: float = 0.0) -> Tracker:
+        """Clip to a range that holds [low, high] and beyond which no return can change sides."""
+        least, most = mdp._reward_range
+        low, high = min(low, -most * mdp._duration, 0.0), max(high, -least * mdp._duration, 0.0)
+        return Tracker(Grid(0, 0.0, 0.0, mdp.discount, False), low * (1 + 1e-9), high * (1 + 1e-9))
+
+
+@shared
+def grid_offset(grid: Grid, reward: float) -> float:
+    """A shifted reward in grid steps, nudged so that rounding noise cannot push a budget off its own point."""
+    nudge = 16 * UNIT * grid.half
+    return (reward - grid.shift) / grid.step + (-nudge if grid.upper else nudge)
+
+
+@shared
+def grid_index(grid: Grid, index: int, offset: float, least: int) -> int:
+    """The paper's p(e((z + r) / discount)) on indices, kept at or above `least`. Every user of the grid calls this."""
+    exact = (index + offset) * (1 / max(grid.discount, 1e-200))
+    rounded = np.ceil(exact) if grid.upper else np.floor(exact)
+    return int(min(max(rounded, float(least)), float(grid.half)))
+
+
+@shared
+def advance(tracker: Tracker, budget: float, reward: float) -> float:
+    grid = tracker.grid
+    if grid.half:
+        origin = -grid.shift / (1 - grid.discount)
+        index = int(np.rint((min(max(budget, tracker.low), tracker.high) - origin) / grid.step))
+        return origin + grid.step * grid_index(grid, index, grid_offset(grid, reward), -grid.half)
+    total = budget + reward
+    moved = total / max(grid.discount, 1e-200)
+    if grid.discount < 1 or total - budget != reward or total - reward != budget:
+        # Round down: the guarantee needs the tracked budget never to exceed the true one.
+        moved *= 1 - 4 * UNIT if moved > 0 else 1 + 4 * UNIT
+    return min(max(moved, tracker.low), tracker.high)

@@ -1,0 +1,55 @@
+"""Brackets and policies at alpha 1 (the mean) and alpha 0 (the worst case)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cvarlp._ragged import Ragged
+from cvarlp.model._corners import Corners, action_values, allowance, following
+from cvarlp.model._mdp import MDP
+from cvarlp.model._table import first_largest
+from cvarlp.policy._policy import Rule
+from cvarlp.policy._ties import break_ties
+
+
+class Bracket(NamedTuple):
+    """Bounds in rewards, and the initial budget from which the policy attains `lower`."""
+
+    lower: float
+    upper: float
+    budget: float
+
+
+def mean_bracket(mdp: MDP, corners: Corners) -> Bracket:
+    mean = corners.mean
+    terms = (mdp._start * mean.values[0])[mdp._start > 0]
+    value, slack = math.fsum(terms), allowance(len(terms), float(np.abs(terms).sum()))
+    return Bracket(value + mean.below - slack, value + mean.above + slack, -value)
+
+
+def mean_rule(mdp: MDP, corners: Corners) -> Rule:
+    table, values = mdp._table, corners.mean.values
+    backups = (
+        action_values(table, mdp.discount, following(mdp, values, t), False) for t in range(mdp._layers)
+    )
+    return Rule.markov(np.concatenate([table.action[first_largest(q, table.pairs)] for q in backups]))
+
+
+def sure_bracket(mdp: MDP, corners: Corners) -> Bracket:
+    sure = corners.sure
+    value = float(sure.values[0, mdp._start > 0].min())
+    # Twice `below`: once for the values, once for the ties that `sure_rule` admits.
+    return Bracket(value + 2 * min(sure.below, 0.0), value + sure.above, -value)
+
+
+def sure_rule(mdp: MDP, corners: Corners) -> Rule:
+    """Admit any action whose worst case the budget covers, and the safest ones at every budget."""
+    table, values = mdp._table, corners.sure.values
+    windows = []
+    for step in range(mdp._layers):
+        q = action_values(table, mdp.discount, following(mdp, values, step), True)
+        slack = allowance(0, float(np.abs(values[step : step + 2]).max())) / 4
+        safest = q >= q[first_largest(q, table.pairs)][table.pair_state] - slack
+        windows.append(Ragged.singles(np.where(safest, -np.inf, -q - slack), np.full(len(q), np.inf)))
+    return break_ties(mdp, corners, windows)

@@ -1,0 +1,140 @@
+"""The policy that every solver returns: a table from (step, state, budget) to an action."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cvarlp import _checks
+from cvarlp._errors import ModelError
+from cvarlp._types import Floats, Ints, Label
+from cvarlp.model._labels import find
+from cvarlp.model._mdp import MDP
+from cvarlp.model._table import NO_ACTION, owners
+from cvarlp.policy._budget import Tracker, advance
+
+
+class Rule(NamedTuple):
+    """Row ``step * states + state`` has the entries ``rows[row] : rows[row + 1]``, by ascending threshold.
+
+    An entry applies from its threshold, which is -inf for a row's first, up to the next larger one.
+    Entries that share a threshold are the choices of one random draw.
+    """
+
+    rows: Ints
+    threshold: Floats
+    action: Ints
+    probability: Floats
+
+    @staticmethod
+    def markov(action: Ints) -> Rule:
+        return Rule(np.arange(len(action) + 1), np.full(len(action), -np.inf), action, np.ones(len(action)))
+
+
+class PolicyRow(NamedTuple):
+    """One line of `Policy.table`. It holds for ``budget_from <= budget < budget_to``."""
+
+    step: int | None
+    state: Label
+    budget_from: float
+    budget_to: float
+    action: Label
+    probability: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """A policy that remembers its history through one number, the budget.
+
+    The policy holds no state of its own, so one object can drive many episodes at once.
+
+    Attributes
+    ----------
+    initial_budget : float
+        The budget at the start of an episode. For rewards it is minus the return that the policy
+        tries not to fall below; for costs it is the total cost that it tries not to exceed.
+
+    Examples
+    --------
+    >>> import cvarlp
+    >>> policy = cvarlp.solve(cvarlp.gallery.crater(), alpha=0.05, bins=1000).policy
+    >>> budget = policy.initial_budget
+    >>> policy.action(15, budget)
+    'up'
+    >>> budget = policy.next_budget(budget, -1.0)
+    """
+
+    initial_budget: float
+    _rule: Rule
+    _tracker: Tracker
+    _states: dict[Label, int]
+    _actions: tuple[Label, ...]
+    _sign: float
+    _horizon: int | None
+
+    def action(
+        self, state: Label, budget: float, step: int | None = None, *, rng: np.random.Generator | None = None
+    ) -> Label:
+        """The action to take, or None in a terminal state.
+
+        `step` counts from 0 and is required under a horizon. `rng` serves a randomised policy;
+        without one, its draws are not repeatable.
+        """
+        entries = self._entries(state, budget, step)
+        if len(entries) == 1:
+            return self._label(entries[0])
+        chances = self._rule.probability[entries.start : entries.stop]
+        return self._label(np.random.default_rng(rng).choice(entries, p=chances))
+
+    def probabilities(self, state: Label, budget: float, step: int | None = None) -> dict[Label, float]:
+        """The chance of each action that the policy may take; empty in a terminal state."""
+        entries = [e for e in self._entries(state, budget, step) if self._rule.action[e] != NO_ACTION]
+        return {self._label(e): float(self._rule.probability[e]) for e in entries}
+
+    def next_budget(self, budget: float, reward: float) -> float:
+        """The budget after a step that paid `reward`, or that cost it in a model of costs."""
+        return advance(self._tracker, _finite("budget", budget), self._sign * _finite("reward", reward))
+
+    def table(self) -> list[PolicyRow]:
+        """The whole policy as rows of (step, state, budget_from, budget_to, action, probability)."""
+        rule, states = self._rule, list(self._states)
+        rows = []
+        for entry, row in enumerate(owners(rule.rows).tolist()):
+            if rule.action[entry] != NO_ACTION:
+                low, end = float(rule.threshold[entry]), rule.rows[row + 1]
+                following = bisect_right(rule.threshold, low, entry, end)
+                high = float(rule.threshold[following]) if following < end else math.inf
+                step, state = divmod(row, len(states))
+                when = None if self._horizon is None else step
+                chance = float(rule.probability[entry])
+                rows.append(PolicyRow(when, states[state], low, high, self._label(entry), chance))
+        return rows
+
+    def __repr__(self) -> str:
+        return f"<Policy: initial_budget={self.initial_budget:.6g}, {len(self._rule.action):,} table rows>"
+
+    def _label(self, entry: int) -> Label:
+        action = self._rule.action[entry]
+        return None if action == NO_ACTION else self._actions[action]
+
+    def _entries(self, state: Label, budget: float, step: int | None) -> range:
+        row = find("state", state, self._states)
+        if self._horizon is not None:
+            if step is None:
+                raise ModelError("under a finite horizon the policy needs step=, counted from 0")
+            row += len(self._states) * _checks.whole("step", step, 0, self._horizon - 1)
+        first, last, threshold = self._rule.rows[row], self._rule.rows[row + 1], self._rule.threshold
+        last = bisect_right(threshold, _finite("budget", budget), first, last)
+        return range(bisect_left(threshold, threshold[last - 1], first, last), last)
+
+
+def policy_for(mdp: MDP, budget: float, rule: Rule, tracker: Tracker) -> Policy:
+    return Policy(float(budget) + 0.0, rule, tracker, mdp._state_index, mdp.actions, mdp._sign, mdp.horizon)
+
+
+def _finite(name: str, value: float) -> float:
+    return value if type(value) is float and math.isfinite(value) else _checks.number(name, value)
