@@ -1,0 +1,131 @@
+"""The entry point to every model-based method."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from cvarlp import _checks
+from cvarlp._errors import ModelError
+from cvarlp._objective import Objective, objective
+from cvarlp._solution import Solution, conclude
+from cvarlp._watch import Watch
+from cvarlp.curve import _tolerance
+from cvarlp.grid import _proof
+from cvarlp.grid._augment import make_problem
+from cvarlp.grid._methods import GRID_METHODS, Method
+from cvarlp.grid._problem import ACCURACY, DEFAULT_BINS
+from cvarlp.model._corners import solve_corners
+from cvarlp.model._mdp import MDP, check_model
+
+METHODS = ("curve", *GRID_METHODS)
+
+
+def solve(
+    mdp: MDP,
+    alpha: float | Iterable[float],
+    *,
+    method: str | None = None,
+    tol: float | None = None,
+    bins: int | None = None,
+    mean_weight: float = 0.0,
+    solver: str | None = None,
+    warm_start: bool = True,
+    time_limit: float | None = None,
+    threads: int | None = None,
+    max_memory: float = _checks.MAX_MEMORY,
+    progress: bool = False,
+) -> Solution:
+    """Find the policy with the best static CVaR, and a bracket on that value.
+
+    Parameters
+    ----------
+    mdp : MDP
+    alpha : float or list of float
+        The tail mass: 0 is the worst case, 1 the mean. Several share one solve; the result is at the
+        first, and `Solution.at` gives the others.
+    method : {"curve", "vi", "pi", "lp"}, optional
+        Curves, or value iteration, policy iteration or the LP on a grid. The default is "curve",
+        or "vi" if `bins` is given.
+    tol : float, optional
+        For curves, the widest ``upper - lower`` to accept. The default is 1e-4 of the answer's size,
+        or, for answers near 0, at most 1e-6 of the return span.
+    bins : int, optional
+        For a grid, the even number of intervals; 5,000 by default.
+    mean_weight : float
+        Optimise ``mean_weight * mean + (1 - mean_weight) * CVaR``.
+    solver : str, optional
+        For "lp", a cvxpy solver to use in place of highspy.
+    warm_start : bool
+        Whether "pi" and highspy start from the policy of value iteration.
+    time_limit : float, optional
+        In seconds.
+    threads : int, optional
+        All cores by default. Results do not depend on it.
+    max_memory : float
+        In bytes; 4 GiB by default.
+    progress : bool
+        Show progress, if standard error is a terminal.
+
+    Raises
+    ------
+    SolveError, Interrupted
+        If a limit or Ctrl-C ends the work. Their `solution` is valid, though wider than asked.
+
+    Examples
+    --------
+    >>> import cvarlp
+    >>> solution = cvarlp.solve(cvarlp.gallery.crater(), alpha=0.05, tol=1e-4)
+    >>> round(solution.lower, 3), round(solution.at(0.5).lower, 3)
+    (-9.921, -7.477)
+    """
+    check_model(mdp)
+    chosen = objectives(alpha, mean_weight)
+    method = ("curve" if bins is None else "vi") if method is None else method
+    _checks.one_of("method", method, METHODS)
+    if method == "curve" and (bins is not None or solver is not None):
+        raise ModelError(
+            f"{'solver' if bins is None else 'bins'} is for the grid methods, not for the curve method"
+        )
+    if method != "curve" and tol is not None:
+        raise ModelError("tol is for the curve method; on a grid, bins sets the accuracy")
+    with Watch(time_limit, progress, threads, max_memory) as watch:
+        if method == "curve":
+            solution = _by_curves(mdp, chosen, None if tol is None else _checks.positive("tol", tol), watch)
+        else:
+            grid_method = Method(method, warm_start, solver)
+            solution = _on_grid(mdp, chosen, grid_method, DEFAULT_BINS if bins is None else bins, watch)
+        return watch.finish(solution, f" (the bracket so far is [{solution.lower!r}, {solution.upper!r}])")
+
+
+def objectives(alpha: float | Iterable[float], mean_weight: float) -> list[Objective]:
+    if isinstance(alpha, np.ndarray):
+        alpha = alpha.tolist()
+    alphas = alpha if isinstance(alpha, Iterable) and not isinstance(alpha, str) else [alpha]
+    chosen = [objective(a, mean_weight) for a in alphas]  # type: ignore[arg-type]
+    if not chosen:
+        raise ModelError("alpha is an empty list")
+    if 0 < mean_weight < 1 and len(set(chosen)) > 1:
+        raise ModelError("with a mean_weight each alpha needs a solve of its own")
+    return chosen
+
+
+def _by_curves(mdp: MDP, chosen: list[Objective], tol: float | None, watch: Watch) -> Solution:
+    corners = solve_corners(mdp, watch)
+    inner = [o for o in chosen if not (o.is_mean or o.is_sure)]
+    proof, noise = _tolerance.prove(mdp, corners, inner, tol, watch) if inner else (None, 0.0)
+    solutions = [conclude(mdp, o, "curve", corners, proof) for o in chosen]
+    for o, solution in zip(chosen, solutions, strict=True):
+        floor = o.gain * noise if o in inner else solution.gap
+        wanted = tol or _tolerance.default_tolerance(mdp, corners, solution.lower, solution.upper, floor)
+        if solution.gap > wanted:
+            watch.stop(str(_tolerance.unreachable(wanted, floor)))
+    return solutions[0]
+
+
+def _on_grid(mdp: MDP, chosen: list[Objective], method: Method, bins: int, watch: Watch) -> Solution:
+    problem = make_problem(mdp, bins, "lower", 0.0 if chosen[0].is_mean else chosen[0].tilt, watch)
+    proof = _proof.prove(problem, method, watch)
+    error = max(proof.lower.error, proof.upper.error)
+    if method.solver is None and error > 10 * max(ACCURACY * mdp._span, problem.target * mdp._duration * 4):
+        watch.stop(f"method {method.name} left an error of {error:.1e} in the values; try another method")
+    return conclude(mdp, chosen[0], method.name, problem.corners, proof)

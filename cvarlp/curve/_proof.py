@@ -1,0 +1,64 @@
+"""From certified curves to a bracket at any alpha."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvarlp._objective import Objective
+from cvarlp._ragged import Ragged
+from cvarlp._types import Floats
+from cvarlp.curve._kernels import magnitudes, mix
+from cvarlp.model._corners import Corners, allowance
+from cvarlp.model._mdp import MDP
+from cvarlp.policy._budget import Tracker
+from cvarlp.policy._corners import Bracket
+from cvarlp.policy._policy import Rule
+from cvarlp.policy._ties import break_ties
+
+
+@dataclass(frozen=True, eq=False)
+class CurveProof:
+    """Curves and windows by step, with ``u + below <= u* <= u + above`` for the first step's curves u.
+
+    Any policy that stays within the windows is worth ``u + below`` at least.
+    """
+
+    mdp: MDP
+    corners: Corners
+    tilt: float
+    lattice: bool
+    curves: tuple[Ragged, ...]
+    windows: tuple[Ragged, ...]
+    below: float
+    above: float
+
+    def bracket(self, objective: Objective) -> Bracket:
+        budgets, values, slack = self._at_start
+        # The objective rises along the left tail and falls along the right, so a knot attains its maximum.
+        attained = objective.gain * values - budgets
+        best = int(attained.argmax())
+        value, budget = float(attained[best]), float(budgets[best])
+        rounding = allowance(0, abs(value) + abs(budget))
+        lower = value + objective.gain * (self.below - slack) - rounding
+        return Bracket(lower, value + objective.gain * (self.above + slack) + rounding, budget)
+
+    @property
+    def tracker(self) -> Tracker:
+        budgets = [layer.data[::2] for layer in self.curves]
+        return Tracker.unrounded(self.mdp, min(x.min() for x in budgets), max(x.max() for x in budgets))
+
+    @cached_property
+    def rule(self) -> Rule:
+        return break_ties(self.mdp, self.corners, self.windows)
+
+    @cached_property
+    def _at_start(self) -> tuple[Floats, Floats, float]:
+        """The knots of the start states' mixture, and the rounding error of its values."""
+        curves, states = self.curves[0], np.flatnonzero(self.mdp._start)
+        pieces = mix(curves, states, self.mdp._start[states], self.tilt).reshape(-1, 3)
+        budgets = pieces[:-1, 0].copy()
+        values = pieces[1:, 1] + pieces[1:, 2] * budgets
+        return budgets, values, allowance(len(states), magnitudes(curves, self.tilt)[0])
