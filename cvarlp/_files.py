@@ -1,26 +1,36 @@
 """Writing a file whole or not at all."""
 
+import gzip
+import lzma
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, cast
 
-from cvarlp._checks import printable
+from cvarlp._checks import printable, show
 from cvarlp._errors import ModelError
 from cvarlp._types import File
 
 
 @contextmanager
-def replacing(path: File) -> Iterator[BinaryIO]:
-    """Write to a temporary file beside `path`, which takes its place only on success."""
+def replacing(path: File, compression: str | None = None) -> Iterator[IO[bytes]]:
+    """Write to a temporary file beside `path`, which takes its place only on success.
+
+    `compression` is ".gz", ".xz" or None.
+    """
+    check_writable(path)
     target = Path(os.path.realpath(path))
     temporary = target.parent / f".cvarlp-{secrets.token_hex(8)}.tmp"
-    check_writable(path)
     try:
         with open(temporary, "xb") as stream:
-            yield stream
+            if compression is None:
+                yield stream
+            else:
+                zipped = compression == ".gz"
+                with gzip.GzipFile("", "wb", 6, stream, 0) if zipped else lzma.open(stream, "wb") as packed:
+                    yield cast(IO[bytes], packed)
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
@@ -35,6 +45,8 @@ def replacing(path: File) -> Iterator[BinaryIO]:
 
 def check_writable(path: File) -> None:
     """Refuse a destination that cannot work, so that callers can ask before a long solve."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"expected a file name, not {show(path)}")
     target = Path(os.path.realpath(path))
     if not os.path.isdir(target.parent):
         raise ModelError(f"cannot write {printable(path)}: its folder does not exist")

@@ -49,9 +49,7 @@ def from_outcomes(
     return build_mdp(collect(rows, lambda row: f"row {row + 1}"), discount, start, sense, horizon)
 
 
-def collect(
-    rows: Iterable[Sequence[Any]], place: Callable[[int], str] | None, states: Sequence[Label] = ()
-) -> Rows:
+def collect(rows: Iterable[Sequence[Any]], place: Callable[[int], str] | None, states: Sequence[Label] = ()) -> Rows:
     """Number the labels of `rows`. `states` adds states that no row needs to mention."""
     if not isinstance(rows, Iterable) or hasattr(rows, "columns") or isinstance(rows, str):
         raise ModelError("expected rows of five values; cvarlp.read takes files, records and data frames")
@@ -69,7 +67,7 @@ def collect(
 
 
 def _parse(row: Any) -> tuple[Label, Label, Label, float, float]:
-    if not isinstance(row, Sequence | np.ndarray | np.void) or isinstance(row, str) or len(row) != 5:
+    if not isinstance(row, Sequence | np.ndarray) or isinstance(row, str) or len(row) != 5:
         raise ModelError(f"expected (state, action, next_state, probability, reward), not {show(row)}")
     return plain(row[0]), plain(row[1]), plain(row[2]), _real("probability", row[3]), _real("reward", row[4])
 

@@ -8,7 +8,7 @@ from cvarlp import _checks
 from cvarlp._jit import kernel
 from cvarlp._types import Floats, Ints
 from cvarlp._watch import Watch
-from cvarlp.model._mdp import MDP
+from cvarlp.model._mdp import MDP, levels
 from cvarlp.model._table import Table, first_largest
 
 UNIT = 2.0**-53
@@ -41,9 +41,7 @@ class Corners:
 def solve_corners(mdp: MDP, watch: Watch) -> Corners:
     """Solve both to the limit of floating point. If the watch ends that early, they are still valid."""
     size = 64 * mdp._layers * len(mdp._table.action)
-    _checks.fits(
-        f"a horizon of {mdp._layers:,} steps", size, watch.max_memory, "shorten it or raise max_memory"
-    )
+    _checks.fits(f"a horizon of {mdp._layers:,} steps", size, watch.max_memory, "shorten it or raise max_memory")
     corner = _stationary if mdp.horizon is None else _backward
     return Corners(corner(mdp, False, watch), corner(mdp, True, watch))
 
@@ -62,6 +60,8 @@ def following(mdp: MDP, values: Floats, step: int) -> Floats:
 def sweep_order(mdp: MDP, corners: Corners) -> Ints:
     """States, each after its likeliest risk-neutral successor, so that in-place sweeps carry news far."""
     table = mdp._table
+    if mdp._depth is not None:
+        return np.concatenate(levels(table, mdp.states))
     greedy = first_largest(action_values(table, mdp.discount, corners.mean.values[0], False), table.pairs)
     moving = table.successor != table.pair_state[table.outcome_pair]
     likeliest = table.successor[first_largest(table.probability * moving, table.outcomes)[greedy]].tolist()
@@ -94,18 +94,15 @@ def _stationary(mdp: MDP, worst: bool, watch: Watch) -> Corner:
         while not _iterate(table, mdp.discount, values, worst, batch):
             watch.show("worst-case values" if worst else "risk-neutral values")
             watch.check()
-    residual = (
-        np.maximum.reduceat(action_values(table, mdp.discount, values, worst), table.pairs[:-1]) - values
-    )
+    residual = np.maximum.reduceat(action_values(table, mdp.discount, values, worst), table.pairs[:-1]) - values
     slack = _rounding(table, values, worst)
     below, above = mdp._duration * (residual.min() - slack), mdp._duration * (residual.max() + slack)
     return Corner(values[None], float(below), float(above))
 
 
 def _backward(mdp: MDP, worst: bool, watch: Watch) -> Corner:
-    values, error = np.zeros((mdp._layers + 1, len(mdp.states))), 0.0
+    table, values, error = mdp._table, np.zeros((mdp._layers + 1, len(mdp.states))), 0.0
     for step in reversed(range(mdp._layers)):
-        table = mdp._stage(step)
         backup = action_values(table, mdp.discount, values[step + 1], worst)
         values[step] = np.maximum.reduceat(backup, table.pairs[:-1])
         error = mdp.discount * error + _rounding(table, values[step : step + 2], worst)

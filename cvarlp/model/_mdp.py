@@ -43,10 +43,10 @@ class MDP:
     horizon: int | None
     _table: Table
     _start: Floats
-    # With discount 1 and no horizon: the most steps that a path takes before it comes to rest.
+    # For an acyclic model with no horizon: the most steps that a path takes before it comes to rest.
     _depth: int | None = None
-    # One table per step, for the chain of a policy that changes with the step.
-    _stages: tuple[Table, ...] | None = None
+    # What a reader took from elsewhere or assumed, for the user to see.
+    _notes: tuple[str, ...] = ()
 
     @property
     def start(self) -> dict[Label, float]:
@@ -67,7 +67,7 @@ class MDP:
 
     def replace(self, **settings: Any) -> MDP:
         """Return a copy with another `discount`, `start`, `horizon` or `sense`."""
-        current = {
+        current: dict[str, Any] = {
             "discount": self.discount,
             "start": self.start,
             "horizon": self.horizon,
@@ -87,7 +87,8 @@ class MDP:
         horizon = "" if self.horizon is None else f", horizon={self.horizon}"
         return (
             f"<MDP: {len(self.states):,} states, {len(self.actions):,} actions, "
-            f"{len(self._rows().state):,} outcomes, {self.sense}s, discount={self.discount:g}{horizon}>"
+            f"{len(self._rows().state):,} outcomes, {self.sense}s, discount={self.discount:g}{horizon}"
+            f"{''.join('; ' + note for note in self._notes)}>"
         )
 
     def _content(self) -> tuple[Any, ...]:
@@ -100,13 +101,10 @@ class MDP:
         reward = self._sign * table.reward + 0.0
         columns = table.pair_state[pair], table.action[pair], table.successor, table.probability, reward
         state, action, successor, probability, reward = (column[real] for column in columns)
-        return Rows(self.states, self.actions, state, action, successor, probability, reward)  # type: ignore[arg-type]
+        return Rows(self.states, self.actions, state, action, successor, probability, reward)
 
     def _state(self, label: Label) -> int:
         return find("state", label, self._state_index)
-
-    def _stage(self, step: int) -> Table:
-        return self._table if self._stages is None else self._stages[step]
 
     @cached_property
     def _state_index(self) -> dict[Label, int]:
@@ -148,8 +146,8 @@ def build_mdp(rows: Rows, discount: float | None, start: Start, sense: Sense, ho
     elif discount is None:
         raise ModelError("the model needs a discount or a horizon")
     discount = 1.0 if discount is None else _checks.number("discount", discount, 0, 1)
-    depth = _depth(table, rows.states) if discount == 1 and horizon is None else None
-    return MDP(rows.states, rows.actions, discount, sense, horizon, table, _start(start, rows.states), depth)
+    depth = max(len(levels(table, rows.states)) - 1, 1) if discount == 1 and horizon is None else None
+    return MDP(rows.states, rows.actions, discount, sense, horizon, table, start_weights(start, rows.states), depth)
 
 
 def check_model(mdp: Any) -> None:
@@ -157,7 +155,7 @@ def check_model(mdp: Any) -> None:
         raise ModelError(f"expected a model from cvarlp.read or a cvarlp.from_* function, not {show(mdp)}")
 
 
-def _start(start: Start, states: tuple[Label, ...]) -> Floats:
+def start_weights(start: Start, states: tuple[Label, ...]) -> Floats:
     if start is None:
         raise ModelError(f"the model needs a start, from its states {show_some(states)}")
     index, weights = index_of(states), np.zeros(len(states))
@@ -170,10 +168,11 @@ def _start(start: Start, states: tuple[Label, ...]) -> Floats:
     return weights
 
 
-def _depth(table: Table, states: tuple[Label, ...]) -> int:
+def levels(table: Table, states: tuple[Label, ...]) -> list[tuple[int, ...]]:
+    """The states of an acyclic model, grouped by the longest path from each to rest."""
     resting, first = table.resting(), table.outcomes[table.pairs]
     graph = graphlib.TopologicalSorter(
-        {s: table.successor[first[s] : first[s + 1]].tolist() for s in np.flatnonzero(~resting).tolist()}
+        {s: table.successor[first[s] : first[s + 1]].tolist() if not resting[s] else () for s in range(len(states))}
     )
     try:
         graph.prepare()
@@ -182,8 +181,8 @@ def _depth(table: Table, states: tuple[Label, ...]) -> int:
             f"with discount 1 the model must be acyclic, but state {show(states[error.args[1][0]])} "
             "can come back to itself; give a horizon, or a discount below 1"
         ) from None
-    levels = 0
+    found = []
     while graph.is_active():
-        graph.done(*graph.get_ready())
-        levels += 1
-    return max(levels - 1, 1)
+        found.append(graph.get_ready())
+        graph.done(*found[-1])
+    return found

@@ -48,6 +48,13 @@ class Table(NamedTuple):
         """Each pair's mean of one value per outcome."""
         return np.add.reduceat(self.probability * values, self.outcomes[:-1])
 
+    def find_pairs(self, state: Ints, action: Ints) -> Ints:
+        """The pair of each (state, action), or -1 where there is none."""
+        base = max(self.action.max(), action.max()) + 2
+        keys, wanted = self.pair_state * base + self.action, state * base + action
+        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return np.where(keys[found] == wanted, found, -1)
+
     def resting(self) -> Flags:
         """The states that nothing leaves and that pay nothing, whether or not they list actions."""
         idle = (self.successor == self.pair_state[self.outcome_pair]) & (self.reward == 0)
@@ -99,9 +106,7 @@ def build_table(rows: Rows, sign: float) -> Table:
     return assemble(len(rows.states), *(column[keep] for column in columns))
 
 
-def assemble(
-    size: int, state: Ints, action: Ints, successor: Ints, probability: Floats, reward: Floats
-) -> Table:
+def assemble(size: int, state: Ints, action: Ints, successor: Ints, probability: Floats, reward: Floats) -> Table:
     """Sort valid outcomes, merge repeated ones and give each terminal state its loop."""
     terminal = np.flatnonzero(np.bincount(state, minlength=size) == 0)
     state, successor = np.append(state, terminal), np.append(successor, terminal)
@@ -117,9 +122,7 @@ def assemble(
     outcomes = _runs(key[order])
     leading = order[outcomes[:-1]]
     probability = rescaled(probability, outcomes)
-    return Table(
-        _runs(state[leading]), action[leading], outcomes, successor[order], probability, reward[order]
-    )
+    return Table(_runs(state[leading]), action[leading], outcomes, successor[order], probability, reward[order])
 
 
 def _runs(*columns: Ints | Floats) -> Ints:

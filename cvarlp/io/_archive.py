@@ -1,0 +1,96 @@
+"""The container of a saved solution: an ``.npz`` of plain arrays, one of which is a JSON header."""
+
+import json
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvarlp import _checks
+from cvarlp._errors import ModelError
+from cvarlp._files import replacing
+from cvarlp._types import File, Ints
+
+FORMAT = "cvarlp-solution"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Archive:
+    """The getters raise ValueError, which `damage` turns into an error that names the file."""
+
+    name: str
+    header: dict[str, Any]
+    arrays: Mapping[str, Any]
+
+    def array(self, key: str, kind: type, *shape: int | None, infinite: bool = False) -> Any:
+        array = self.arrays[key]
+        sizes_fit = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
+        if array.dtype.kind != np.dtype(kind).kind or not sizes_fit:
+            raise ValueError(f"{key} has the wrong type or shape")
+        if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
+            raise ValueError(f"{key} is not finite")
+        return np.array(array, kind, order="C", copy=None)
+
+    def indices(self, key: str, length: int | None, low: int, high: int) -> Ints:
+        array: Ints = self.array(key, np.int64, length)
+        if ((array < low) | (array >= high)).any():
+            raise ValueError(f"{key} is out of range")
+        return array
+
+    def pointer(self, key: str, lists: int, total: int, least: int) -> Ints:
+        """The bounds of `lists` lists, each of `least` entries or more."""
+        array: Ints = self.array(key, np.int64, lists + 1)
+        if array[0] != 0 or array[-1] != total or (np.diff(array) < least).any() or (array < 0).any():
+            raise ValueError(f"{key} does not divide its array")
+        return array
+
+    @contextmanager
+    def damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise ModelError(f"{self.name} is damaged: {_checks.printable(cause)}") from None
+
+
+def write_archive(path: File, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT, "version": VERSION, **header}, allow_nan=False)
+    with replacing(path) as stream:
+        np.savez(stream, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def read_archive(path: File, max_memory: float) -> Archive:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"expected a file name, not {_checks.show(path)}")
+    name = _checks.printable(os.fspath(path))
+    if not os.path.isfile(path):
+        raise ModelError(f"cannot read {name}: there is no such file")
+    try:
+        with zipfile.ZipFile(path) as packed:
+            size = sum(part.file_size for part in packed.infolist())
+            _checks.fits(name, size, _checks.positive("max_memory", max_memory), "raise max_memory")
+            header = json.loads(_member(packed, "header.npy").tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError("its header names another format")
+            if header["version"] != VERSION:
+                version = _checks.show(header["version"])
+                raise ModelError(f"{name} has format version {version}; it needs a later cvarlp")
+            return Archive(name, header, {p.removesuffix(".npy"): _member(packed, p) for p in packed.namelist()})
+    except ModelError:
+        raise
+    except Exception as error:  # A damaged zip or npy header can raise nearly anything.
+        cause = _checks.printable(error)
+        raise ModelError(f"{name} is cut off, damaged or not a saved cvarlp solution ({cause})") from None
+
+
+def _member(packed: zipfile.ZipFile, name: str) -> Any:
+    with packed.open(name) as stream:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        if stream.read(1):  # Reaching the end is also what checks the checksum.
+            raise ValueError(f"{name} is longer than it says")
+        return array

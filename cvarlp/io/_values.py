@@ -1,0 +1,153 @@
+"""From cells to numbers and labels, as people write them."""
+
+import json
+import numbers
+import re
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from cvarlp._cells import JSON
+from cvarlp._checks import show
+from cvarlp._errors import ModelError
+from cvarlp._types import Floats, Ints, Label
+from cvarlp.io._sheet import Column, Sheet
+from cvarlp.model._labels import from_json, number_labels, plain
+
+_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\uff0d", "-") | {"\u2044": "/"})
+_DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,4})?")
+_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,250 is a thousand times 1,250.
+_GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([.,'\u2019\s])[0-9]{3}(?:\2[0-9]{3})*)(?!\2)([.,][0-9]*)?")
+_NUMERIC_LABEL = re.compile(r"[+-]?[0-9]{1,30}([.,][0-9]{1,30})?([eE][+-][0-9]{2})?")
+_PADDED = re.compile(r"[+-]?0[0-9]")
+
+
+def read_numbers(sheet: Sheet, roles: Sequence[str]) -> list[Floats]:
+    """Parse number columns together, since one file has one decimal mark."""
+    texts = [
+        (role, column, code, value.strip().translate(_SIGNS))
+        for role in roles
+        if isinstance(column := sheet.columns[role], Column)
+        for code, value in enumerate(column.values)
+        if isinstance(value, str)
+    ]
+    marks = {_mark(text, role == "probability"): (column, code) for role, column, code, text in texts[::-1]}
+    if "," in marks and "." in marks:
+        rows = [marks[mark][0].first_row(marks[mark][1]) for mark in ",."]
+        raise ModelError(f"{sheet.place(rows[0])} has a decimal comma, but {sheet.place(rows[1])} a decimal point")
+    mark = "," if "," in marks else "." if "." in marks else None
+
+    def parse(value: Any) -> float:
+        return read_number(value, mark, sheet.semicolons)
+
+    return [
+        np.array(_each(sheet, role, column, parse), float)[column.codes]
+        if isinstance(column := sheet.columns[role], Column)
+        else column
+        for role in roles
+    ]
+
+
+def read_number(value: Any, mark: str | None = None, semicolons: bool = False) -> float:
+    """Parse one cell. `mark` is the decimal mark, where other cells have shown it."""
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool) and abs(value) <= 10**300:  # type: ignore[operator]
+        return float(value)
+    if not isinstance(value, str):
+        raise ModelError("is empty" if value is None else f"{show(value)} is not a finite number")
+    text = value.strip().translate(_SIGNS)
+    if _EITHER.fullmatch(text):
+        if mark is None and ("," in text or semicolons):
+            raise ModelError(f"{show(value)} could have a decimal mark or a thousands separator; write it without")
+        return float(text.replace(",", ".") if (mark or ".") in text else re.sub("[.,]", "", text))
+    if grouped := _GROUPED.fullmatch(text):
+        text = grouped[1].replace(grouped[2], "") + (grouped[3] or "")
+    percent = text.endswith("%")
+    parts = [part.strip().replace(",", ".") for part in text.removesuffix("%").split("/")]
+    if len(parts) > 2 or not all(map(_DECIMAL.fullmatch, parts)) or (len(parts) == 2 and not float(parts[1])):
+        raise ModelError(f"{show(value)} is not a number" if text else "is empty")
+    if percent:
+        digits, _, exponent = parts[0].lower().partition("e")
+        parts[0] = f"{digits}e{int(exponent or 0) - 2}"
+    return float(parts[0]) / (float(parts[1]) if len(parts) == 2 else 1.0)
+
+
+def read_label(value: Any, textual: bool = True, escaped: bool = False) -> Label:
+    """Parse one cell. Only in a file that `write` made are cells `escaped`."""
+    if value is None or (isinstance(value, str) and textual and not value.strip()):
+        raise ModelError("is empty")
+    if not (isinstance(value, str) and textual):
+        return from_json(value)
+    text = value.strip()
+    if escaped and text.startswith("'"):
+        return text[1:]
+    if escaped and text.startswith(JSON):
+        try:
+            return from_json(json.loads(text.removeprefix(JSON)))
+        except (ValueError, RecursionError):
+            raise ModelError(f"{show(text)} is not a label in JSON") from None
+    # Leading zeros mark a code, such as 007, which stays text.
+    number = None if _PADDED.match(text) else _numeric(text)
+    return text if number is None else number
+
+
+def read_labels(sheet: Sheet, roles: Sequence[str], escaped: bool) -> tuple[tuple[Label, ...], list[Ints]]:
+    """Parse and number columns that share their labels."""
+    columns = [column for role in roles if isinstance(column := sheet.columns[role], Column)]
+    parsed = [
+        _each(sheet, role, column, lambda value: read_label(value, sheet.textual, escaped))
+        for role, column in zip(roles, columns, strict=True)
+    ]
+    if not escaped and not all(type(label) is int for labels in parsed for label in labels):
+        _check_spellings(sheet, columns, parsed)
+    labels, indices = number_labels(*parsed)
+    return labels, [index[column.codes] for index, column in zip(indices, columns, strict=True)]
+
+
+def _each(sheet: Sheet, role: str, column: Column, parse: Callable[[Any], Any]) -> list[Any]:
+    parsed = []
+    for code, value in enumerate(column.values):
+        try:
+            parsed.append(parse(value))
+        except ModelError as error:
+            problem = str(error).removeprefix("the label ")
+            raise ModelError(f"{sheet.place(column.first_row(code))}: the {role} {problem}") from None
+    return parsed
+
+
+def _numeric(text: str) -> int | float | None:
+    if text.isascii() and text.isdigit() and len(text) <= 30:
+        return int(text)
+    text = text.translate(_SIGNS)
+    if not _NUMERIC_LABEL.fullmatch(text):
+        return None
+    exact = Decimal(text.replace(",", "."))
+    return int(exact) if exact == int(exact) else plain(float(exact))
+
+
+def _check_spellings(sheet: Sheet, columns: Sequence[Column], parsed: Sequence[Sequence[Label]]) -> None:
+    """Refuse 7 beside "07", and 1.1 beside 1.10: they may be one label or two."""
+    first: dict[Any, tuple[Any, Any]] = {}
+    for column, labels in zip(columns, parsed, strict=True):
+        for code, label in enumerate(labels):
+            value = column.values[code]
+            number = _numeric(label) if isinstance(label, str) else label
+            spelling = value.strip() if isinstance(label, float) and isinstance(value, str) else label
+            if number is not None:
+                other, written = first.setdefault(number, (spelling, value))
+                if other != spelling and not (isinstance(label, str) and str(number) not in (label, str(other))):
+                    raise ModelError(
+                        f"{sheet.place(column.first_row(code))}: {show(value)} and {show(written)} "
+                        "may be one label or two; spell them alike, or clearly apart"
+                    )
+
+
+def _mark(text: str, small: bool) -> str | None:
+    """The decimal mark that a cell proves. A `small` number has no thousands."""
+    if _EITHER.fullmatch(text):
+        return text[-4] if small else None
+    if grouped := _GROUPED.fullmatch(text):
+        return grouped[3][0] if grouped[3] else {",": ".", ".": ","}.get(grouped[2])
+    found = re.fullmatch(r"[+-]?[0-9]*([.,])[0-9]+([eE][+-]?[0-9]+)?\s*%?", text)
+    return found[1] if found else None
