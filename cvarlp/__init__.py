@@ -1,12 +1,73 @@
-"""Optimal static CVaR policies for tabular MDPs, with certified bounds."""
+"""Optimal static CVaR policies for tabular MDPs, with certified bounds.
 
-from cvarlp import gallery
-from cvarlp._errors import CvarlpError, Interrupted, ModelError, ModelWarning, SolveError
-from cvarlp._solution import Solution
+The public names are those listed here, in `cvarlp.gallery` and in `cvarlp.plot`.
+"""
+
+from cvarlp import gallery, plot
+from cvarlp._errors import ConstraintError, CvarlpError, Interrupted, ModelError, ModelWarning, SolveError
+from cvarlp._solution import Solution, load
 from cvarlp._solve import solve
+from cvarlp.analysis._evaluate import Evaluation, evaluate
+from cvarlp.analysis._frontier import frontier
+from cvarlp.analysis._simulate import Simulation, simulate
+from cvarlp.analysis._sweep import sweep
+from cvarlp.checker._check import check
 from cvarlp.grid._augment import AugmentedMDP, augment
+from cvarlp.grid._learned import LearnedValues
+from cvarlp.grid._q_learning import q_learning
+from cvarlp.io._arrays import from_arrays
+from cvarlp.io._gymnasium import from_gymnasium
+from cvarlp.io._networkx import from_networkx, to_networkx
 from cvarlp.io._outcomes import from_outcomes
+from cvarlp.io._read import read
+from cvarlp.io._write import write
+from cvarlp.lp._cells import ConstrainedSolution
+from cvarlp.lp._constrained import maximize_mean, minimize_mean
+from cvarlp.lp._export import export_lp, policy_from_lp
+from cvarlp.lp._modelling import OccupancyLP
 from cvarlp.model._mdp import MDP
+from cvarlp.model._summary import summary
 from cvarlp.policy._policy import Policy
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "MDP",
+    "AugmentedMDP",
+    "ConstrainedSolution",
+    "ConstraintError",
+    "CvarlpError",
+    "Evaluation",
+    "Interrupted",
+    "LearnedValues",
+    "ModelError",
+    "ModelWarning",
+    "OccupancyLP",
+    "Policy",
+    "Simulation",
+    "Solution",
+    "SolveError",
+    "augment",
+    "check",
+    "evaluate",
+    "export_lp",
+    "from_arrays",
+    "from_gymnasium",
+    "from_networkx",
+    "from_outcomes",
+    "frontier",
+    "gallery",
+    "load",
+    "maximize_mean",
+    "minimize_mean",
+    "plot",
+    "policy_from_lp",
+    "q_learning",
+    "read",
+    "simulate",
+    "solve",
+    "summary",
+    "sweep",
+    "to_networkx",
+    "write",
+]

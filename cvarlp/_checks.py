@@ -52,6 +52,10 @@ def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
     return int(value)
 
 
+def generator(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ModelError(f"{name} must be one of {show_some(choices)}, not {show(value)}")

@@ -27,6 +27,27 @@ class SolveError(CvarlpError):
         self.solution = solution
 
 
+class ConstraintError(CvarlpError):
+    """No policy was found that meets a constraint on CVaR.
+
+    Attributes
+    ----------
+    impossible : bool
+        True if no policy at all meets it; False if the grid is too coarse to certify one.
+    attainable : (lower, upper)
+        A bracket on the best CVaR.
+    certified : float
+        The best CVaR that this grid certifies.
+    """
+
+    def __init__(self, message: str, impossible: bool, attainable: tuple[float, float], certified: float) -> None:
+        super().__init__(message)
+        self.impossible, self.attainable, self.certified = impossible, attainable, certified
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (*self.args, self.impossible, self.attainable, self.certified)
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a solve; `solution` is as on `SolveError`.
 

@@ -10,9 +10,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Numba compiles a kernel anew for each Python literal that another passes it, but not for these.
+ZERO: Any = np.int64(0)
+YES: Any = np.True_
+NO: Any = np.False_
 
 
 def kernel(function: F) -> F:

@@ -35,9 +35,7 @@ class Objective(NamedTuple):
 
 
 def objective(alpha: float, mean_weight: float = 0.0) -> Objective:
-    checked = Objective(
-        _checks.number("alpha", alpha, 0, 1), _checks.number("mean_weight", mean_weight, 0, 1)
-    )
+    checked = Objective(_checks.number("alpha", alpha, 0, 1), _checks.number("mean_weight", mean_weight, 0, 1))
     if checked.alpha == 0 and checked.mean_weight > 0:
         raise ModelError("mean_weight needs an alpha above 0")
     if 0 < checked.alpha < LEAST_ALPHA:

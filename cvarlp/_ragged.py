@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp._jit import kernel
+from cvarlp._jit import kernel, unsigned
 from cvarlp._types import Floats, Ints
 
 
@@ -59,6 +59,16 @@ def reserve(buffer: Floats, size: int) -> Floats:
     for i in range(len(buffer)):
         larger[i] = buffer[i]
     return larger
+
+
+@kernel
+def draw(probability: Floats, first: int, last: int, uniform: float) -> int:
+    """The index in [first, last) that a uniform number in [0, 1) picks."""
+    chosen = first
+    for i in range(first, last - 1):
+        uniform -= probability[unsigned(i)]
+        chosen += uniform >= 0
+    return chosen
 
 
 @kernel

@@ -5,18 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from cvarlp._checks import MAX_MEMORY, printable
 from cvarlp._errors import ModelError
 from cvarlp._objective import Objective, objective
+from cvarlp._saved import Proof, pack, unpack
 from cvarlp._types import File
-from cvarlp.curve._proof import CurveProof
 from cvarlp.grid._proof import GridProof
+from cvarlp.io._archive import Archive, read_archive, write_archive
 from cvarlp.model._corners import Corners
 from cvarlp.model._mdp import MDP
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._corners import Bracket, mean_bracket, mean_rule, sure_bracket, sure_rule
 from cvarlp.policy._policy import Policy, policy_for
-
-Proof = CurveProof | GridProof
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,21 +70,37 @@ class Solution:
         chosen = objective(alpha, self.mean_weight)
         if chosen.alpha == self.alpha:
             return self
-        if 0 < self.mean_weight < 1 and not chosen.is_mean:
+        if 0 < self.mean_weight < 1:
             raise ModelError("with a mean_weight each alpha needs a solve of its own")
         return conclude(self.mdp, chosen, self.method, self._corners, self._proof)
 
     def save(self, path: File) -> None:
         """Write the model, the policy and the certificate to one ``.npz`` file, for `load` and `check`."""
-        from cvarlp._saved import save
-
-        save(self, path)
+        header, arrays = pack(self.mdp, self._corners, self._proof, self.policy)
+        header |= {"alpha": self.alpha, "mean_weight": self.mean_weight, "method": self.method}
+        arrays |= {"lower": self.lower, "upper": self.upper}
+        write_archive(path, header | {"attained_by": self._source}, arrays)
 
     def __repr__(self) -> str:
         weight = f", mean_weight={self.mean_weight:g}" if self.mean_weight else ""
-        return (
-            f"<Solution: [{self.lower!r}, {self.upper!r}] at alpha={self.alpha:g}{weight}, by {self.method}>"
-        )
+        return f"<Solution: [{self.lower!r}, {self.upper!r}] at alpha={self.alpha:g}{weight}, by {self.method}>"
+
+
+def load(path: File, *, max_memory: float = MAX_MEMORY) -> Solution:
+    """Open a file that `Solution.save` wrote. Its policy acts exactly as the saved one did.
+
+    The stored bounds are taken on trust; `check` derives them again.
+    """
+    return from_archive(read_archive(path, max_memory))
+
+
+def from_archive(archive: Archive) -> Solution:
+    with archive.damage():
+        header, (mdp, corners, proof, policy) = archive.header, unpack(archive)
+        chosen = objective(header["alpha"], header["mean_weight"])
+        lower, upper = (float(archive.array(name, float)) for name in ("lower", "upper"))
+        parts = corners, proof, header["attained_by"], policy.initial_budget, policy
+        return Solution(mdp, chosen.alpha, chosen.mean_weight, printable(header["method"]), lower, upper, *parts)
 
 
 def conclude(mdp: MDP, chosen: Objective, method: str, corners: Corners, proof: Proof | None) -> Solution:

@@ -83,14 +83,12 @@ def solve(
     method = ("curve" if bins is None else "vi") if method is None else method
     _checks.one_of("method", method, METHODS)
     if method == "curve" and (bins is not None or solver is not None):
-        raise ModelError(
-            f"{'solver' if bins is None else 'bins'} is for the grid methods, not for the curve method"
-        )
+        raise ModelError(f"{'solver' if bins is None else 'bins'} is for the grid methods, not for the curve method")
     if method != "curve" and tol is not None:
         raise ModelError("tol is for the curve method; on a grid, bins sets the accuracy")
     with Watch(time_limit, progress, threads, max_memory) as watch:
         if method == "curve":
-            solution = _by_curves(mdp, chosen, None if tol is None else _checks.positive("tol", tol), watch)
+            solution = by_curves(mdp, chosen, tol, watch)
         else:
             grid_method = Method(method, warm_start, solver)
             solution = _on_grid(mdp, chosen, grid_method, DEFAULT_BINS if bins is None else bins, watch)
@@ -101,7 +99,7 @@ def objectives(alpha: float | Iterable[float], mean_weight: float) -> list[Objec
     if isinstance(alpha, np.ndarray):
         alpha = alpha.tolist()
     alphas = alpha if isinstance(alpha, Iterable) and not isinstance(alpha, str) else [alpha]
-    chosen = [objective(a, mean_weight) for a in alphas]  # type: ignore[arg-type]
+    chosen = [objective(a, mean_weight) for a in alphas]
     if not chosen:
         raise ModelError("alpha is an empty list")
     if 0 < mean_weight < 1 and len(set(chosen)) > 1:
@@ -109,7 +107,8 @@ def objectives(alpha: float | Iterable[float], mean_weight: float) -> list[Objec
     return chosen
 
 
-def _by_curves(mdp: MDP, chosen: list[Objective], tol: float | None, watch: Watch) -> Solution:
+def by_curves(mdp: MDP, chosen: list[Objective], tol: float | None, watch: Watch) -> Solution:
+    tol = None if tol is None else _checks.positive("tol", tol)
     corners = solve_corners(mdp, watch)
     inner = [o for o in chosen if not (o.is_mean or o.is_sure)]
     proof, noise = _tolerance.prove(mdp, corners, inner, tol, watch) if inner else (None, 0.0)

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Literal, TypeAlias
 
-import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.int64]
-Flags: TypeAlias = NDArray[np.bool_]
+# Arrays of float64, int64 and bool. NumPy's stubs lose a dtype in most arithmetic, so only the names say it.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Flags: TypeAlias = NDArray[Any]
 Label: TypeAlias = Any
 Start: TypeAlias = Label | Mapping[Label, float]
 Sense: TypeAlias = Literal["reward", "cost"]

@@ -26,10 +26,9 @@ _PATIENCE = 3
 
 def on_lattice(mdp: MDP) -> bool:
     """Whether every return is an integer that floating point holds with room to spare."""
-    rewards = [table.reward for table in mdp._stages or [mdp._table]]
-    return mdp.discount == 1 and all(
-        (r == np.rint(r)).all() and np.abs(r).max() * mdp._duration < 2.0**40 for r in rewards
-    )
+    reward = mdp._table.reward
+    whole = (reward == np.rint(reward)).all() and np.abs(reward).max() * mdp._duration < 2.0**40
+    return mdp.discount == 1 and bool(whole)
 
 
 class Rounds:
@@ -91,8 +90,9 @@ class Induction:
     """Each pass runs from the last step to the first, and adds up what its thinning changed."""
 
     def __init__(self, mdp: MDP, corners: Corners, tilt: float, watch: Watch) -> None:
-        self._mdp, self._corners, self._tilt, self._watch = mdp, corners, tilt, watch
-        self._lattice = on_lattice(mdp)
+        self._mdp, self._corners, self._tilt, self._lattice = mdp, corners, tilt, on_lattice(mdp)
+        operator = Operator(mdp._table, mdp.discount, tilt, self._lattice)
+        self._sweeper = Sweeper(operator, np.arange(len(mdp.states)), watch)
         self._width = math.inf
         self.floor = 0.0
 
@@ -108,11 +108,8 @@ class Induction:
         ahead = Ragged.singles(np.zeros(size), np.zeros(size))
         curves, windows = [], []
         below = above = slack = held = 0.0
-        for step in reversed(range(mdp._layers)):
-            if not curves or mdp._stages is not None:
-                operator = Operator(mdp._stage(step), mdp.discount, self._tilt, self._lattice)
-                sweeper = Sweeper(operator, np.arange(size), self._watch)
-            layer = sweeper.certify(ahead, eps, None, held)
+        for _ in range(mdp._layers):
+            layer = self._sweeper.certify(ahead, eps, None, held)
             ahead = layer.curves
             curves.append(ahead)
             windows.append(layer.windows)

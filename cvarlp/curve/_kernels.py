@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp._jit import kernel, unsigned
+from cvarlp._jit import NO, YES, ZERO, kernel, unsigned
 from cvarlp._ragged import Ragged, reserve
 from cvarlp._types import Floats, Ints
 from cvarlp.curve._pieces import ABSENT, above, add, extremes, maximum, place, thin
@@ -65,13 +65,13 @@ def _back_up(
                 buffer[top], buffer[top + 1], buffer[top + 2] = np.inf, ABSENT, 0.0
                 top += 3
             terms[term + 1] = top
-        buffer, first, last = _fold(buffer, terms, width, np.bool_(True), operator.lattice)
+        buffer, first, last = _fold(buffer, terms, width, YES, operator.lattice)
         target, source = buffer[terms[0] :], buffer[first:last]
         for i in range(len(source)):
             target[unsigned(i)] = source[unsigned(i)]
         terms[1] = terms[0] + len(source)
         count += 1
-    return _fold(buffer, bounds, count, np.bool_(False), operator.lattice)
+    return _fold(buffer, bounds, count, NO, operator.lattice)
 
 
 @kernel
@@ -102,13 +102,13 @@ def improve(
 ) -> tuple[Ragged, float]:
     """Back up `states` in turn, each pair within its windows; return their curves and the largest change."""
     new, buffer = _blank(len(old.first), len(old.data) // 2), np.empty(1024)
-    size, change = np.int64(0), 0.0
+    size, change = ZERO, 0.0
     for s in states:
         if halt[0]:
             break
         buffer, first, last = _back_up(operator, old, new, windows, s, buffer, bounds)
         new = _keep(new, size, s, buffer, first, last, eps)
-        size, bottom = new.last[s], np.int64(0)
+        size, bottom = new.last[s], ZERO
         buffer, middle = _place_curve(buffer, bottom, new, s, operator.tilt, 1.0)
         buffer, top = _place_curve(buffer, middle, old, s, operator.tilt, -1.0)
         buffer = reserve(buffer, 2 * top)
@@ -137,10 +137,10 @@ def certify(
     `slack`. The second are wider by `margin`.
     """
     pairs, count = operator.table.pairs, len(old.first)
-    new, none, buffer = _blank(count, len(old.data) // 2), _blank(count, count * 0), np.empty(1024)
-    tight, wide = _blank(pairs[-1], count * 0), _blank(pairs[-1], count * 0)
+    new, none, buffer = _blank(count, len(old.data) // 2), _blank(count, ZERO), np.empty(1024)
+    tight, wide = _blank(pairs[-1], ZERO), _blank(pairs[-1], ZERO)
     tight_ends, wide_ends = tight.data, wide.data
-    size = tight_size = wide_size = np.int64(0)
+    size = tight_size = wide_size = ZERO
     low, high = np.inf, -np.inf
     for s in states:
         if halt[0]:
@@ -162,7 +162,7 @@ def certify(
             tight.first[pair], wide.first[pair] = tight_size // 2, wide_size // 2
             tight_size = above(buffer, top, stop, level, level, operator.lattice, tight_ends, tight_size)
             enter, leave = level - margin, level - 2 * margin
-            wide_size = above(buffer, top, stop, enter, leave, np.bool_(False), wide_ends, wide_size)
+            wide_size = above(buffer, top, stop, enter, leave, NO, wide_ends, wide_size)
             tight.last[pair], wide.last[pair] = tight_size // 2, wide_size // 2
     return (
         Ragged(new.first, new.last, new.data[: 2 * size]),
@@ -179,7 +179,7 @@ def mix(curves: Ragged, states: Ints, weights: Floats, tilt: float) -> Floats:
     buffer, bounds = np.empty(1024), np.zeros(2 * len(states), np.int64)
     for i in range(len(states)):
         buffer, bounds[i + 1] = _place_curve(buffer, bounds[i], curves, states[i], tilt, weights[i])
-    buffer, first, last = _fold(buffer, bounds, len(states), np.bool_(True), np.bool_(False))
+    buffer, first, last = _fold(buffer, bounds, len(states), YES, NO)
     return buffer[first:last]
 
 

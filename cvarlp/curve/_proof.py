@@ -48,7 +48,7 @@ class CurveProof:
     @property
     def tracker(self) -> Tracker:
         budgets = [layer.data[::2] for layer in self.curves]
-        return Tracker.unrounded(self.mdp, min(x.min() for x in budgets), max(x.max() for x in budgets))
+        return Tracker.unrounded(self.mdp, float(min(map(np.min, budgets))), float(max(map(np.max, budgets))))
 
     @cached_property
     def rule(self) -> Rule:

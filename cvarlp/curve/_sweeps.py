@@ -1,6 +1,7 @@
 """Sweeps over all states: their division among threads, their memory, and their rounding error."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -82,7 +83,7 @@ class Sweeper:
         load = np.add.reduceat(knots[self._operator.table.successor] + 4, self._first_outcome)[self._order]
         total = np.cumsum(load)
         cuts = [0, *np.searchsorted(total - load / 2, self._shares * total[-1]).tolist(), len(load)]
-        chunks = [self._order[a:b] for a, b in zip(cuts, cuts[1:], strict=False) if a < b]
+        chunks = [self._order[a:b] for a, b in pairwise(cuts) if a < b]
         scratch = 36.0 * load.max() * (3 + self._width.bit_length())
         spare = watch.max_memory - held - 6 * curves.data.nbytes
         if spare < scratch:

@@ -99,19 +99,13 @@ class AugmentedMDP:
         for action in range(len(actions)):
             pair, offered = np.full(len(states), -1), np.flatnonzero(terminal | (table.action == action))
             pair[owner[offered]] = offered
-            matrix, rewards[action] = compile_rows(
-                table, grid, 0.0, np.repeat(pair, width), index, -grid.half
-            )
+            matrix, rewards[action] = compile_rows(table, grid, 0.0, np.repeat(pair, width), index, -grid.half)
             matrices.append(matrix)
         return tuple(matrices), rewards
 
 
 def augment(
-    mdp: MDP,
-    bins: int = DEFAULT_BINS,
-    rounding: Rounding = "lower",
-    *,
-    max_memory: float = _checks.MAX_MEMORY,
+    mdp: MDP, bins: int = DEFAULT_BINS, rounding: Rounding = "lower", *, max_memory: float = _checks.MAX_MEMORY
 ) -> AugmentedMDP:
     """Augment a model with a budget on a grid.
 

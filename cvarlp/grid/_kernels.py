@@ -53,15 +53,7 @@ def safe_indices(table: Table, grid: Grid) -> Ints:
 
 @kernel
 def _back_up(
-    table: Table,
-    grid: Grid,
-    tilt: float,
-    values: Floats,
-    pair: int,
-    first: int,
-    last: int,
-    q: Floats,
-    mix: Floats,
+    table: Table, grid: Grid, tilt: float, values: Floats, pair: int, first: int, last: int, q: Floats, mix: Floats
 ) -> None:
     """Fill ``q[first:last]``. Outcomes of equal reward are mixed first, so they share one gather."""
     _, _, outcomes, successor, probability, reward = table
@@ -135,9 +127,7 @@ def sweep(
 
 
 @kernel
-def certify(
-    table: Table, grid: Grid, tilt: float, values: Floats, slack: float
-) -> tuple[float, float, Ragged]:
+def certify(table: Table, grid: Grid, tilt: float, values: Floats, slack: float) -> tuple[float, float, Ragged]:
     """Read-only, over every cell, known ones too: the least and greatest of ``Tv - v``, and windows.
 
     A pair's windows hold the indices where its ``q - v`` is within `slack` of the state's least

@@ -32,17 +32,10 @@ _CVXPY_OPTIONS: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12},
     "SCS": {"eps_abs": 1e-10, "eps_rel": 1e-10},
 }
-_TIME_OPTION = {
-    "HIGHS": "time_limit",
-    "CLARABEL": "time_limit",
-    "SCS": "time_limit_secs",
-    "OSQP": "time_limit",
-}
+_TIME_OPTION = {"HIGHS": "time_limit", "CLARABEL": "time_limit", "SCS": "time_limit_secs", "OSQP": "time_limit"}
 
 
-def linear_program(
-    problem: Problem, values: Floats, watch: Watch, warm_start: bool, solver: str | None
-) -> int:
+def linear_program(problem: Problem, values: Floats, watch: Watch, warm_start: bool, solver: str | None) -> int:
     """Replace the unknown `values` by the LP's; return the solver's iteration count."""
     system, iterations = problem.system, 0
     if not len(system.state):
@@ -76,16 +69,19 @@ def run_cvxpy(program: Any, solver: str, watch: Watch) -> bool:
     """Solve a cvxpy problem; return whether it is feasible. Anything short of an answer stops the work."""
     import cvxpy
 
-    options = dict(_CVXPY_OPTIONS.get(solver, {}))
-    if math.isfinite(watch.seconds_left) and solver in _TIME_OPTION:
-        options[_TIME_OPTION[solver]] = watch.seconds_left + 1e-3
-    try:
-        with warnings.catch_warnings():
-            # The residual measures the accuracy, and it goes into the bracket.
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            program.solve(solver=solver, **options)
-    except cvxpy.SolverError as error:
-        raise Stop(f"{solver} failed ({' '.join(str(error).split())}); try another solver") from None
+    # Tight tolerances can leave a solver undecided, above all about infeasibility; its defaults come second.
+    for tolerances in _CVXPY_OPTIONS.get(solver, {}), {}:
+        timed = math.isfinite(watch.seconds_left) and solver in _TIME_OPTION
+        limit = {_TIME_OPTION[solver]: watch.seconds_left + 1e-3} if timed else {}
+        try:
+            with warnings.catch_warnings():
+                # The residual measures the accuracy, and it goes into the bracket.
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                program.solve(solver=solver, **tolerances, **limit)
+            break
+        except (cvxpy.SolverError, ValueError) as error:
+            if not tolerances:
+                raise Stop(f"{solver} failed ({_checks.show(str(error))}); try another solver") from None
     watch.check()
     if program.status not in ("optimal", "optimal_inaccurate", "infeasible"):
         raise Stop(f"{solver} ended with status {program.status}; try another solver or fewer bins")
@@ -117,11 +113,7 @@ def _highs(system: System, gains: Floats, basis: Ints | None, watch: Watch) -> t
         require(highs.setOptionValue(name, value), f"the option {name}")
     flow, program = system.flow().tocsc(), highspy.HighsLp()
     program.num_row_, program.num_col_ = rows, columns
-    program.col_cost_, program.col_lower_, program.col_upper_ = (
-        -gains,
-        np.zeros(columns),
-        np.full(columns, np.inf),
-    )
+    program.col_cost_, program.col_lower_, program.col_upper_ = (-gains, np.zeros(columns), np.full(columns, np.inf))
     program.row_lower_ = program.row_upper_ = np.ones(rows)
     program.a_matrix_.start_, program.a_matrix_.index_ = flow.indptr, flow.indices
     program.a_matrix_.value_ = flow.data
@@ -144,7 +136,5 @@ def _highs(system: System, gains: Floats, basis: Ints | None, watch: Watch) -> t
             highs.cancelSolve()
     # `run` reports success for an infeasible or unfinished model too.
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        raise Stop(
-            f"HiGHS ended with: {highs.modelStatusToString(highs.getModelStatus())}; try another method"
-        )
+        raise Stop(f"HiGHS ended with: {highs.modelStatusToString(highs.getModelStatus())}; try another method")
     return -np.array(highs.getSolution().row_dual), highs.getInfo().simplex_iteration_count

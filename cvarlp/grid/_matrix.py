@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +14,7 @@ from cvarlp._jit import kernel
 from cvarlp._ragged import ranges
 from cvarlp._types import Floats, Ints
 from cvarlp.grid._kernels import redistributed
-from cvarlp.model._table import Table
+from cvarlp.model._table import Table, owners
 from cvarlp.policy._budget import Grid, grid_index, grid_offset
 
 if TYPE_CHECKING:
@@ -35,6 +36,27 @@ class System:
     pair: Ints
     transitions: csr_array
     constant: Floats
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Each row's cell."""
+        return owners(self.rows)
+
+    def reachable(self, sources: Ints) -> tuple[System, Ints]:
+        """The system on the cells that some policy reaches from `sources`, and those cells."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import dijkstra
+
+        size, edges = len(self.state), self.transitions
+        if not len(sources):
+            cells = sources
+        else:
+            graph = csr_array((np.ones(edges.nnz), edges.indices, edges.indptr[self.rows]), shape=(size, size))
+            cells = np.flatnonzero(np.isfinite(dijkstra(graph, indices=sources, min_only=True)))
+        count = np.diff(self.rows)[cells]
+        rows, pointer = ranges(self.rows[cells], count), np.append(0, np.cumsum(count))
+        parts = self.pair[rows], edges[rows][:, cells], self.constant[rows]
+        return System(self.state[cells], self.index[cells], pointer, *parts), cells
 
     def backup(self, values: Floats) -> Floats:
         return self.constant + self.transitions @ values
@@ -80,9 +102,7 @@ def compile_system(table: Table, grid: Grid, tilt: float, state: Ints, index: In
     matrix.data *= grid.discount
     cells, outside = state * (grid.half + 1) + index, known.ravel().copy()
     outside[cells] = 0
-    return System(
-        state, index, np.append(0, np.cumsum(choices)), pair, matrix[:, cells], rewards + matrix @ outside
-    )
+    return System(state, index, np.append(0, np.cumsum(choices)), pair, matrix[:, cells], rewards + matrix @ outside)
 
 
 @kernel
@@ -105,7 +125,5 @@ def _fill(
             for o in range(outcomes[pair[row]], outcomes[pair[row] + 1]):
                 reached = grid_index(grid, index[row], grid_offset(grid, reward[o]), least)
                 columns[entry], chances[entry] = successor[o] * width + reached - least, probability[o]
-                rewards[row] += probability[o] * redistributed(
-                    index[row] * grid.step, reward[o] - grid.shift, tilt
-                )
+                rewards[row] += probability[o] * redistributed(index[row] * grid.step, reward[o] - grid.shift, tilt)
                 entry += 1

@@ -75,9 +75,7 @@ class Problem:
     @property
     def target(self) -> float:
         """The residual that the solvers aim for."""
-        return max(
-            ACCURACY * self.mdp._span / self.mdp._duration - 2 * self.rounding_error, self.rounding_error
-        )
+        return max(ACCURACY * self.mdp._span / self.mdp._duration - 2 * self.rounding_error, self.rounding_error)
 
     @cached_property
     def system(self) -> System:
@@ -90,7 +88,7 @@ class Problem:
     def check_matrix(self, cells: Ints) -> None:
         """Refuse a sparse system with this many cells per state if it, and a solver's copies, will not fit."""
         table = self.mdp._table
-        size = cells @ (64.0 * np.diff(table.outcomes[table.pairs]) + 128.0 * np.diff(table.pairs))
+        size = float(cells @ (64.0 * np.diff(table.outcomes[table.pairs]) + 128.0 * np.diff(table.pairs)))
         _checks.fits(f"the sparse system for {2 * self.grid.half:,} bins", size, self.max_memory, FEWER_BINS)
 
     def first_guess(self) -> Floats:

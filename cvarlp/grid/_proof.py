@@ -36,7 +36,7 @@ class GridProof:
         best = int(attained.argmax())
         bound = between_points(self.grid, objective, upper + self.upper._above).max()
         reach = self.grid.half * self.grid.step - self.grid.origin
-        slack = objective.gain * allowance(np.count_nonzero(self.mdp._start), reach)
+        slack = objective.gain * allowance(len(self.mdp.start), reach)
         budget = self.grid.origin + self.grid.step * best
         return Bracket(float(attained[best] - slack), float(bound + slack), budget)
 

@@ -30,9 +30,7 @@ def mean_bracket(mdp: MDP, corners: Corners) -> Bracket:
 
 def mean_rule(mdp: MDP, corners: Corners) -> Rule:
     table, values = mdp._table, corners.mean.values
-    backups = (
-        action_values(table, mdp.discount, following(mdp, values, t), False) for t in range(mdp._layers)
-    )
+    backups = (action_values(table, mdp.discount, following(mdp, values, t), False) for t in range(mdp._layers))
     return Rule.markov(np.concatenate([table.action[first_largest(q, table.pairs)] for q in backups]))
 
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvarlp import _checks
+from cvarlp._cells import cell, write_rows
 from cvarlp._errors import ModelError
-from cvarlp._types import Floats, Ints, Label
+from cvarlp._files import replacing
+from cvarlp._types import File, Floats, Ints, Label
 from cvarlp.model._labels import find
 from cvarlp.model._mdp import MDP
 from cvarlp.model._table import NO_ACTION, owners
@@ -61,7 +63,7 @@ class Policy:
     Examples
     --------
     >>> import cvarlp
-    >>> policy = cvarlp.solve(cvarlp.gallery.crater(), alpha=0.05, bins=1000).policy
+    >>> policy = cvarlp.solve(cvarlp.gallery.crater(), alpha=0.05).policy
     >>> budget = policy.initial_budget
     >>> policy.action(15, budget)
     'up'
@@ -114,6 +116,12 @@ class Policy:
                 rows.append(PolicyRow(when, states[state], low, high, self._label(entry), chance))
         return rows
 
+    def to_csv(self, path: File) -> None:
+        """Write `table` as CSV. Labels that a spreadsheet could misread get a leading apostrophe."""
+        rows = (row._replace(state=cell(row.state), action=cell(row.action)) for row in self.table())
+        with replacing(path) as stream:
+            write_rows(stream, [PolicyRow._fields, *([_bounded(value) for value in row] for row in rows)])
+
     def __repr__(self) -> str:
         return f"<Policy: initial_budget={self.initial_budget:.6g}, {len(self._rule.action):,} table rows>"
 
@@ -134,6 +142,11 @@ class Policy:
 
 def policy_for(mdp: MDP, budget: float, rule: Rule, tracker: Tracker) -> Policy:
     return Policy(float(budget) + 0.0, rule, tracker, mdp._state_index, mdp.actions, mdp._sign, mdp.horizon)
+
+
+def _bounded(value: Any) -> Any:
+    """Spreadsheets take -inf for a formula, but read this as a number."""
+    return math.copysign(1e300, value) if isinstance(value, float) and math.isinf(value) else value
 
 
 def _finite(name: str, value: float) -> float:

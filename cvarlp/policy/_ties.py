@@ -74,14 +74,7 @@ def _allowed(windows: Ragged, budgets: Floats) -> Flags:
 
 @kernel
 def _sweep(
-    table: Table,
-    discount: float,
-    kind: Ints,
-    reached: Ints,
-    allowed: Flags,
-    ahead: Floats,
-    mean: Floats,
-    q: Floats,
+    table: Table, discount: float, kind: Ints, reached: Ints, allowed: Flags, ahead: Floats, mean: Floats, q: Floats
 ) -> float:
     """Fill `q` where `allowed` and `mean` with its best; return the largest change from `ahead`."""
     pairs, _, outcomes, successor, probability, reward = table

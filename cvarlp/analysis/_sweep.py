@@ -1,0 +1,74 @@
+"""Many jobs through an executor of the user's."""
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import CancelledError, Executor, Future, wait
+from functools import partial
+from typing import Any, NamedTuple
+
+from cvarlp._checks import show
+from cvarlp._errors import ModelError
+from cvarlp._watch import Watch
+
+
+class JobResult(NamedTuple):
+    """One job's arguments, and its `result` or else its `error`."""
+
+    job: Mapping[str, Any]
+    result: Any
+    error: BaseException | None
+
+
+def sweep(
+    function: Callable[..., Any], jobs: Iterable[Mapping[str, Any]], executor: Executor, *, progress: bool = False
+) -> list[JobResult]:
+    """Run ``function(**job)`` for each job, and return their results in order. A failure loses no other job.
+
+    Parameters
+    ----------
+    function : callable
+        Such as `solve` or `q_learning`.
+    jobs : iterable of dict
+    executor : concurrent.futures.Executor
+        A thread or process pool, or Dask's ``client.get_executor()``. It is left running.
+
+    Raises
+    ------
+    Interrupted
+        On Ctrl-C. Its `solution` is the list, with a CancelledError for each unfinished job.
+
+    Examples
+    --------
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> import cvarlp
+    >>> jobs = [{"mdp": cvarlp.gallery.crater(), "alpha": alpha} for alpha in (0.5, 7)]
+    >>> with ThreadPoolExecutor() as pool:
+    ...     done, failed = cvarlp.sweep(cvarlp.solve, jobs, pool)
+    >>> round(done.result.lower, 2), type(failed.error).__name__
+    (-7.48, 'ModelError')
+    """
+    jobs = list(jobs)
+    for number, job in enumerate(jobs, 1):
+        if not isinstance(job, Mapping):
+            raise ModelError(f"job {number} must be a dict of keyword arguments, not {show(job)}")
+    if not hasattr(executor, "submit") or hasattr(executor, "get_executor"):
+        raise ModelError("expected a concurrent.futures executor; for a Dask client, pass client.get_executor()")
+    futures: list[Future[Any]] = [Future() for _ in jobs]
+    with Watch(progress=progress) as watch:
+        with watch.guard():
+            for i, job in enumerate(jobs):
+                try:
+                    # Bound here, so that the executor cannot take a job's argument for an option of its own.
+                    futures[i] = executor.submit(partial(function, **job))
+                except RuntimeError as error:  # A pool that has broken refuses further work.
+                    futures[i].set_exception(error)
+            while waiting := [future for future in futures if not future.done()]:
+                watch.show(f"{len(jobs) - len(waiting):,} of {len(jobs):,} jobs done")
+                wait(waiting, timeout=0.2)
+        return watch.finish([_result(job, future) for job, future in zip(jobs, futures, strict=True)])
+
+
+def _result(job: Mapping[str, Any], future: Future[Any]) -> JobResult:
+    if future.cancel() or not future.done():
+        return JobResult(job, None, CancelledError())
+    error = future.exception()
+    return JobResult(job, None if error is not None else future.result(), error)

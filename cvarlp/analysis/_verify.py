@@ -1,0 +1,85 @@
+"""The solvers, checked against each other and against the paper's theorems."""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvarlp._objective import Objective
+from cvarlp._solution import Solution, conclude
+from cvarlp._solve import by_curves
+from cvarlp._watch import Watch
+from cvarlp.grid._augment import make_problem
+from cvarlp.grid._methods import Method
+from cvarlp.grid._problem import GridValues
+from cvarlp.grid._proof import GridProof, both_roundings
+from cvarlp.model._mdp import MDP
+
+AGREEMENT = 1e-7  # Of the return span.
+
+
+class Run(NamedTuple):
+    solver: str
+    rounding: str
+    seconds: float
+    iterations: int
+    error: float
+
+
+class Claim(NamedTuple):
+    name: str
+    measured: float
+    limit: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.measured <= self.limit)
+
+
+def verify(
+    mdp: MDP, chosen: Sequence[Objective], bins: int, solver: str | None, watch: Watch
+) -> tuple[list[Run], list[Claim], list[Solution]]:
+    methods = {
+        "vi": Method("vi"),
+        "vi (sparse)": Method("vi", matrix_free=False),
+        "pi": Method("pi"),
+        "lp": Method("lp", solver=solver),
+    }
+    problem = make_problem(mdp, bins, "lower", 0.0, watch)
+    close = AGREEMENT * mdp._span + 16 * problem.rounding_error * mdp._duration
+    runs, claims, first = [], [], []
+    for rounding, rounded in zip(("lower", "upper"), both_roundings(problem), strict=True):
+        results: dict[str, GridValues] = {}
+        for name, method in methods.items():
+            began = time.perf_counter()
+            results[name] = result = method.run(rounded, watch)
+            watch.finish(None)
+            runs.append(Run(name, rounding, time.perf_counter() - began, result.iterations, result.error))
+            if name != "vi":
+                difference = float(np.abs(result._half - results["vi"]._half).max())
+                claims.append(Claim(f"{name} agrees with vi, {rounding} rounding", difference, close))
+        first.append(results["vi"])
+
+    # The paper's bound on how far each rounding moves the values.
+    step, spread = problem.grid.step, first[1]._half - first[0]._half
+    moved = mdp.discount * step * mdp._duration
+    claims.append(Claim("lower values are under upper values", float(-spread.min()) + 0.0, close))
+    claims.append(Claim("values differ within the paper's bound", float(spread.max()), 2 * moved + close))
+    proof = GridProof(mdp, problem.corners, problem.grid, *first)
+    curves = by_curves(mdp, list(chosen), None, watch)
+    watch.finish(None)
+    solutions = [conclude(mdp, objective, "vi", problem.corners, proof) for objective in chosen]
+    for objective, grid in zip(chosen, solutions, strict=True):
+        curve = curves.at(objective.alpha)
+        at = f"alpha {objective.alpha:g}:"
+        claims.append(Claim(f"{at} lower <= upper", grid.lower - grid.upper, 0.0))
+        apart = max(grid.lower - curve.upper, curve.lower - grid.upper)
+        claims.append(Claim(f"{at} the grid and curve brackets overlap", apart, 0.0))
+        if objective.alpha > 0:
+            # One step more than the paper's, whose outer maximum runs over all real budgets.
+            far = max(curve.lower - grid.lower, grid.upper - curve.upper)
+            claims.append(
+                Claim(f"{at} each end is within the paper's bound", far, (moved + close) / objective.alpha + step)
+            )
+    return runs, claims, solutions

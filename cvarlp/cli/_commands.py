@@ -1,0 +1,87 @@
+"""cvarlp verify, export, check and info."""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+
+from cvarlp import _checks
+from cvarlp._checks import printable, show, show_some
+from cvarlp._errors import ModelError
+from cvarlp._solve import objectives
+from cvarlp._watch import Watch
+from cvarlp.analysis._verify import verify
+from cvarlp.checker._check import check
+from cvarlp.cli._model import load_model
+from cvarlp.cli._output import print_json, print_table, say
+from cvarlp.lp._export import export_lp
+from cvarlp.model._summary import summary
+
+
+def run_verify(args: argparse.Namespace) -> int:
+    mdp = load_model(args)
+    with Watch(args.time_limit, True, None, args.max_memory * _checks.GIB) as watch:
+        runs, claims, solutions = verify(mdp, objectives(args.alpha, 0.0), args.bins, args.solver, watch)
+    failed = [claim.name for claim in claims if not claim.passed]
+    if args.json:
+        results = [{"alpha": s.alpha, "lower": s.lower, "upper": s.upper} for s in solutions]
+        checks = [claim._asdict() | {"passed": claim.passed} for claim in claims]
+        solvers = [run._asdict() for run in runs]
+        print_json(
+            {"passed": not failed, "notes": mdp._notes, "results": results, "solvers": solvers, "checks": checks}
+        )
+    else:
+        for note in mdp._notes:
+            print(note)
+        timed = [(*run[:2], f"{run.seconds:.3f}", run.iterations, f"{run.error:.1e}") for run in runs]
+        print_table(["solver", "rounding", "seconds", "iterations", "error bound"], timed, 2)
+        print()
+        judged = [(c.name, f"{c.measured:.2e}", f"{c.limit:.2e}", "ok" if c.passed else "FAILED") for c in claims]
+        print_table(["check", "measured", "limit", ""], judged, 1)
+    if failed:
+        say(f"{len(failed)} of {len(claims)} checks failed; the first is: {failed[0]}")
+    return 1 if failed else 0
+
+
+def run_export(args: argparse.Namespace) -> int:
+    mdp = load_model(args)
+    if Path(args.output).resolve() == Path(args.model).resolve():
+        raise ModelError("the output must not be the model's own file")
+    options = {"rounding": args.rounding, "mean_weight": args.mean_weight, "max_memory": args.max_memory * _checks.GIB}
+    names = export_lp(mdp, args.output, args.alpha, args.bins, progress=True, **options)
+    for note in mdp._notes:
+        print(note)
+    print(f"wrote {printable(args.output)} and {printable(names)}")
+    return 0
+
+
+def run_check(args: argparse.Namespace) -> int:
+    result = check(args.file, exact=args.exact, max_memory=args.max_memory * _checks.GIB, progress=True)
+    if args.json:
+        print_json(asdict(result))
+    else:
+        brackets = {"stored": result.stored, "derived": result.derived}
+        print_table(["", "lower", "upper"], [(name, *map(repr, ends)) for name, ends in brackets.items() if ends], 1)
+        print(f"\n{'passed' if result else 'FAILED'}: {result.message}")
+    return 0 if result else 1
+
+
+def run_info(args: argparse.Namespace) -> int:
+    assumed: set[str] = set()
+    facts = summary(load_model(args, assumed))
+    facts |= dict.fromkeys(assumed | ({"unreachable"} if "start" in assumed else set()))
+    if args.json:
+        print_json(facts)
+        return 0
+    facts["reward_range"] = "{:g} to {:g}".format(*facts["reward_range"])
+    if facts["start"]:
+        starts = [show(state) + (f" ({chance:.4g})" if chance < 1 else "") for state, chance in facts["start"][:8]]
+        facts["start"] = ", ".join(starts) + (
+            f", ... ({len(facts['start']):,} in all)" if len(facts["start"]) > 8 else ""
+        )
+    facts["notes"] = "; ".join(facts["notes"]) or []
+    for name, value in facts.items():
+        if value is None:
+            value = "needs a start" if name == "unreachable" else "none given"
+        text = (show_some(value) or "none") if isinstance(value, list) else value
+        print(f"{name.replace('reward', facts['sense']).replace('_', ' '):<19}{printable(text)}")
+    return 0

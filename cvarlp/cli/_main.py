@@ -1,0 +1,118 @@
+"""The command line: its arguments, and how errors become exit statuses."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from numba.core import event
+
+from cvarlp import __version__, _checks
+from cvarlp._errors import ModelError, ModelWarning, SolveError
+from cvarlp._solve import METHODS
+from cvarlp.cli._commands import run_check, run_export, run_info, run_verify
+from cvarlp.cli._model import add_model_options
+from cvarlp.cli._output import say
+from cvarlp.cli._solve import run_solve
+from cvarlp.grid._problem import DEFAULT_BINS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ModelError(f"{message} (see {self.prog} --help)")
+
+
+class _CompileNotice(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            say("compiling the solver; this takes some seconds, and later runs use the cache")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 a check or a solve failed, 2 bad input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
+            warnings.simplefilter("always", ModelWarning)
+            warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment]
+            args = _parser().parse_args(argv)
+            status = int(args.run(args))
+            sys.stdout.flush()
+            return status
+    except ModelError as error:
+        say(error)
+        return 2
+    except (SolveError, KeyboardInterrupt, MemoryError) as error:
+        say("out of memory" if isinstance(error, MemoryError) else str(error) or "interrupted")
+        return 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="cvarlp", description="Optimal static CVaR policies for tabular MDPs.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"cvarlp {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    shared: dict[str, dict[str, Any]] = {
+        "--mean-weight": {"type": float, "default": 0.0, "metavar": "W", "help": "optimise W mean + (1 - W) CVaR"},
+        "--solver": {"metavar": "NAME", "help": "a cvxpy solver for the LP, in place of highspy"},
+        "--time-limit": {"type": float, "metavar": "SECONDS"},
+        "--max-memory": {
+            "type": float,
+            "default": _checks.MAX_MEMORY / _checks.GIB,
+            "metavar": "GIB",
+            "help": "default 4",
+        },
+        "--json": {"action": "store_true", "help": "print one JSON object"},
+    }
+
+    def command(name: str, run: Any, summary: str, options: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        if name != "check":
+            add_model_options(sub)
+        for option in options.split():
+            sub.add_argument(option, **shared[option])
+        return sub.add_argument
+
+    add = command("solve", run_solve, "bracket the best CVaR, and find its policy", " ".join(shared))
+    add("--alpha", type=float, nargs="+", required=True, metavar="A", help="tail masses: 0 worst case, 1 mean")
+    add("--method", choices=METHODS, help="default curve, or vi with --bins")
+    add("--tol", type=float, metavar="T", help="the widest gap to accept from curves")
+    add("--bins", type=int, metavar="N", help=f"the grid's intervals, default {DEFAULT_BINS}")
+    add("--cold", action="store_true", help="start pi or lp without value iteration")
+    add("--threads", type=int, metavar="N", help="default all cores")
+    add("--no-baseline", dest="baseline", action="store_false", help="do not evaluate the risk-neutral policy")
+    add("--save", metavar="FILE", help="save the solution at the first alpha (.npz)")
+    add("--policy", metavar="FILE", help="write the policy at the first alpha as a table (.csv)")
+    add("--plot", metavar="FILE", help="draw CVaR against alpha (.png, .pdf or .svg)")
+
+    add = command(
+        "verify", run_verify, "check the solvers against each other", "--solver --time-limit --max-memory --json"
+    )
+    add("--alpha", type=float, nargs="+", default=[0.05, 0.5, 1.0], metavar="A", help="default 0.05 0.5 1")
+    add("--bins", type=int, default=500, metavar="N", help="default 500")
+
+    add = command("export", run_export, "write the LP for another solver", "--mean-weight --max-memory")
+    add("--alpha", type=float, required=True, metavar="A")
+    add("--bins", type=int, default=DEFAULT_BINS, metavar="N", help=f"default {DEFAULT_BINS}")
+    add("--rounding", choices=("lower", "upper"), default="lower")
+    add("-o", "--output", required=True, metavar="FILE", help=".mps or .lp, then .gz to compress")
+
+    add = command("check", run_check, "derive a saved solution's bracket again", "--max-memory --json")
+    add("file", metavar="FILE")
+    add("--exact", action="store_true", help="use rational arithmetic")
+
+    command("info", run_info, "describe a model", "--json")
+    return parser

@@ -1,0 +1,99 @@
+"""cvarlp solve."""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+from cvarlp import _checks
+from cvarlp._errors import Interrupted, ModelError, SolveError
+from cvarlp._files import check_writable, replacing
+from cvarlp._solution import Solution
+from cvarlp._solve import solve
+from cvarlp.analysis._evaluate import Evaluation, risk_neutral
+from cvarlp.cli._model import load_model
+from cvarlp.cli._output import outward, print_json, print_table, say
+
+_PICTURES = (".png", ".pdf", ".svg")
+_PLOT_ALPHA = 0.05
+
+
+def run_solve(args: argparse.Namespace) -> int:
+    mdp = load_model(args)
+    _check_outputs(args)
+    limits = {"threads": args.threads, "max_memory": args.max_memory * _checks.GIB, "progress": True}
+    options = {name: getattr(args, name) for name in ("method", "tol", "bins", "mean_weight", "solver")}
+    # A plot shows small alphas too, so they are solved for.
+    alphas = args.alpha + ([_PLOT_ALPHA] if args.plot and not any(0 < a <= _PLOT_ALPHA for a in args.alpha) else [])
+    began, stopped, baseline = time.perf_counter(), None, None
+    try:
+        solution = solve(mdp, alphas, warm_start=not args.cold, time_limit=args.time_limit, **options, **limits)
+    except (SolveError, Interrupted) as error:
+        solution, stopped = error.solution, error
+    seconds = time.perf_counter() - began
+    if args.baseline and not stopped:
+        try:
+            left = args.time_limit and max(args.time_limit - seconds, 1e-3)
+            baseline = risk_neutral(mdp, args.alpha, time_limit=left, **limits)
+        except (SolveError, Interrupted, ModelError) as error:
+            say(f"the risk-neutral policy is left out: {error}")
+            stopped = error if isinstance(error, Interrupted) else None
+
+    results = [_result(solution.at(alpha), baseline) for alpha in args.alpha]
+    if args.json:
+        facts = {name: getattr(mdp, name) for name in ("sense", "discount", "horizon")}
+        facts |= {"notes": mdp._notes, "method": solution.method, "mean_weight": solution.mean_weight}
+        print_json(facts | {"complete": not stopped, "seconds": seconds, "results": results})
+    else:
+        print(_checks.printable(repr(mdp)[len("<MDP: ") : -1]), end="\n\n")
+        _print_results(results)
+    _write_outputs(args, solution, not stopped)
+    if stopped:
+        say(stopped)
+    return 1 if stopped else 0
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    paths = [path for path in (args.save, args.policy, args.plot) if path is not None]
+    for path in paths:
+        check_writable(path)
+    if len({Path(path).resolve() for path in [args.model, *paths]}) <= len(paths):
+        raise ModelError("the model, --save, --policy and --plot must be different files")
+    if args.plot and Path(args.plot).suffix.lower() not in _PICTURES:
+        raise ModelError(f"the name for --plot must end in one of {', '.join(_PICTURES)}")
+    if args.plot and args.mean_weight:
+        raise ModelError("--plot draws CVaR against alpha, which a --mean-weight does not give")
+
+
+def _result(solution: Solution, baseline: Evaluation | None) -> dict[str, Any]:
+    result = {name: getattr(solution, name) for name in ("alpha", "lower", "upper", "gap")}
+    result["initial_budget"] = solution._budget + 0.0
+    if baseline is not None:
+        tail, mean, weight = baseline.at(solution.alpha), baseline.at(1), solution.mean_weight
+        ends = {end: weight * getattr(mean, end) + (1 - weight) * getattr(tail, end) for end in ("lower", "upper")}
+        result["risk_neutral"] = ends
+    return result
+
+
+def _print_results(results: list[dict[str, Any]]) -> None:
+    rows = []
+    for result in results:
+        row = [f"{result['alpha']:g}", *outward(result["lower"], result["upper"]), f"{result['gap']:.1e}"]
+        rows.append([*row, f"{result['initial_budget']:.6g}"])
+        if neutral := result.get("risk_neutral"):
+            rows[-1].append(f"{(neutral['lower'] + neutral['upper']) / 2:.5g}")
+    print_table(["alpha", "lower", "upper", "gap", "initial budget", "risk-neutral policy"][: len(rows[0])], rows)
+
+
+def _write_outputs(args: argparse.Namespace, solution: Solution, complete: bool) -> None:
+    if args.save:
+        solution.save(args.save)
+    if args.policy:
+        solution.policy.to_csv(args.policy)
+    if args.plot and complete:
+        from cvarlp import plot
+
+        least = min([_PLOT_ALPHA, *(alpha for alpha in args.alpha if alpha > 0)])
+        figure: Any = plot.cvar_by_alpha(solution.at(least), baseline=args.baseline).figure
+        with replacing(args.plot) as stream:
+            figure.savefig(stream, format=Path(args.plot).suffix[1:].lower(), dpi=150)

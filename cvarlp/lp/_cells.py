@@ -1,0 +1,153 @@
+"""Policies on the whole lower grid, randomised or not, and their exact values.
+
+Once the mean or a constraint counts, no cell is known. A policy is one share for each row of the system.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvarlp._objective import Objective
+from cvarlp._ragged import ranges
+from cvarlp._types import Floats, Ints
+from cvarlp._watch import Watch
+from cvarlp.grid._matrix import System, compile_system
+from cvarlp.grid._methods import Method
+from cvarlp.grid._policy_iteration import solve_chain
+from cvarlp.grid._problem import Problem
+from cvarlp.grid._proof import at_start, on_points
+from cvarlp.lp._program import start_matrix
+from cvarlp.model._table import first_largest
+from cvarlp.policy._budget import Tracker
+from cvarlp.policy._policy import Policy, Rule, policy_for
+from cvarlp.policy._ties import break_ties
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_NOISE = 1e-12  # An occupancy that a solver cannot tell from 0.
+
+
+@dataclass(frozen=True, eq=False)
+class ConstrainedSolution:
+    """A policy found under constraints, with its values in the model's own units.
+
+    Attributes
+    ----------
+    policy : Policy
+        Randomised where the optimum has to be.
+    mean : float
+        The policy's mean.
+    cvar : float
+        What its CVaR is certain to reach: at least this for rewards, at most this for costs.
+    """
+
+    policy: Policy
+    mean: float
+    cvar: float
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    problem: Problem
+
+    @property
+    def width(self) -> int:
+        return self.problem.grid.half + 1
+
+    @cached_property
+    def system(self) -> System:
+        """Cell ``s * width + k`` is state s at index k. Its `constant` is the paper's reward."""
+        problem, size = self.problem, len(self.problem.mdp.states)
+        problem.check_matrix(np.full(size, 2 * self.width))
+        state, index = np.divmod(np.arange(size * self.width), self.width)
+        return compile_system(problem.mdp._table, problem.grid, 0.0, state, index, np.zeros((size, self.width)))
+
+    @cached_property
+    def rewards(self) -> Floats:
+        """For each row, the model's own reward and the paper's."""
+        table = self.problem.mdp._table
+        return np.column_stack([table.expected(table.reward)[self.system.pair], self.system.constant])
+
+    def spread(self, part: System, values: Floats) -> Floats:
+        """Move one value per row of a smaller system to this one's rows."""
+        spread = np.zeros(len(self.system.pair))
+        spread[ranges(self.system.rows[part.state * self.width + part.index], np.diff(part.rows))] = values
+        return spread
+
+    def pure(self, chosen: Ints) -> Floats:
+        return np.bincount(chosen, minlength=len(self.system.pair)).astype(float)
+
+    def shares(self, occupancy: Floats, watch: Watch) -> Floats:
+        """The policy with this occupancy. Where it has none, that of value iteration."""
+        return self.proportions(np.where(occupancy > _NOISE, occupancy, 0.0), self.pure(self._default(watch)))
+
+    def proportions(self, occupancy: Floats, otherwise: Floats) -> Floats:
+        occupancy = np.maximum(occupancy, 0)
+        totals = np.add.reduceat(occupancy, self.system.rows[:-1])[self.system.cell]
+        return np.divide(occupancy, totals, out=otherwise.copy(), where=totals > 0)
+
+    def best_for(self, tilt: float, watch: Watch) -> tuple[Ints, Floats]:
+        """The rows that maximise ``tilt * mean + (1 - tilt) * tail``, and their two values in each cell."""
+        system, weights = self.system, np.array([tilt, 1 - tilt])
+        near = Method("vi").run(replace(self.problem, tilt=tilt), watch)._half.ravel()
+        chosen = first_largest(self.rewards @ weights + system.transitions @ near, system.rows)
+        while True:
+            values = solve_chain(system.transitions[chosen], self.rewards[chosen], watch)
+            q = self.rewards @ weights + system.transitions @ (values @ weights)
+            best = first_largest(q, system.rows)
+            better = q[best] > q[chosen] + self.problem.rounding_error
+            if not better.any():
+                return chosen, values
+            chosen[better] = best[better]
+
+    def at_start(self, alpha: float, values: Floats) -> tuple[Floats, Floats]:
+        """By initial budget index, the mean, and the CVaR that the tail value certifies."""
+        mean, tail = (at_start(self.problem.mdp, column.reshape(-1, self.width)) for column in values.T)
+        return mean, on_points(self.problem.grid, Objective(alpha, 0.0), tail)
+
+    def occupancy(self, shares: Floats, index: int, watch: Watch) -> Floats:
+        start = start_matrix(self.problem.mdp, self.system, self.width)[:, [index]].toarray().ravel()
+        chain = (self._mixer(shares) @ self.system.transitions).T.tocsr()
+        return shares * solve_chain(chain, start, watch)[self.system.cell]
+
+    def conclude(self, shares: Floats, index: int, alpha: float, watch: Watch) -> ConstrainedSolution:
+        """Evaluate the policy itself, so that the result owes nothing to how it was found."""
+        mixer, mdp = self._mixer(shares), self.problem.mdp
+        chain, rewards = mixer @ self.system.transitions, mixer @ self.rewards
+        values = solve_chain(chain, rewards, watch)
+        residual = (rewards[:, 1] + chain @ values[:, 1] - values[:, 1]).min()
+        values[:, 1] += mdp._duration * (residual - 3 * self.problem.rounding_error)
+        mean, cvar = (float(mdp._sign * column[index]) + 0.0 for column in self.at_start(alpha, values))
+        return ConstrainedSolution(self.policy(shares, index), mean, cvar)
+
+    def policy(self, shares: Floats, index: int) -> Policy:
+        system, mdp, grid = self.system, self.problem.mdp, self.problem.grid
+        # A cell opens a new entry unless it acts as the one below it does.
+        below = np.arange(len(shares)) - np.diff(system.rows)[system.cell]
+        opens = np.logical_or.reduceat(shares != shares[below], system.rows[:-1]) | (system.index == 0)
+        rows = np.flatnonzero(opens[system.cell] & (shares > 0))
+        state, level = system.state[system.cell[rows]], system.index[system.cell[rows]]
+        threshold = np.where(level > 0, grid.origin + grid.step * (level - 0.5), -np.inf)
+        pointer = np.searchsorted(state, np.arange(len(mdp.states) + 1))
+        rule = Rule(pointer, threshold, mdp._table.action[system.pair[rows]], shares[rows])
+        return policy_for(mdp, grid.origin + grid.step * index, rule, Tracker.on(grid))
+
+    def _mixer(self, shares: Floats) -> csr_array:
+        from scipy.sparse import csr_array
+
+        used = np.flatnonzero(shares)
+        return csr_array((shares[used], (self.system.cell[used], used)), shape=(len(self.system.state), len(shares)))
+
+    def _default(self, watch: Watch) -> Ints:
+        problem, system = self.problem, self.system
+        mdp, budgets = problem.mdp, problem.grid.origin + problem.grid.step * np.arange(self.width)
+        rule = break_ties(mdp, problem.corners, [Method("vi").run(problem, watch)._windows])
+        entries = [a + np.searchsorted(rule.threshold[a:b], budgets, "right") - 1 for a, b in pairwise(rule.rows)]
+        pair = mdp._table.find_pairs(system.state, rule.action[np.concatenate(entries)])
+        return system.rows[:-1] + pair - mdp._table.pairs[system.state]

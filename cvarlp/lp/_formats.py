@@ -1,0 +1,41 @@
+"""The LP as text: free MPS and CPLEX LP format.
+
+Both are minimisations with no constant, on which all readers agree. No label of the user's appears.
+"""
+
+from collections.abc import Iterator
+
+from cvarlp._types import Floats, Ints
+from cvarlp.lp._program import MASS, Program
+
+
+def mps_lines(program: Program) -> Iterator[str]:
+    rows, matrix = program.constraints(), program.matrix.tocsc()
+    yield from ("NAME cvarlp", "ROWS", " N objective")
+    yield from (f" E {row}" for row in rows)
+    yield "COLUMNS"
+    for j, (name, cost) in enumerate(zip(program.variables(), program.cost.tolist(), strict=True)):
+        yield f" {name} objective {cost!r}"
+        entries = slice(matrix.indptr[j], matrix.indptr[j + 1])
+        for i, value in zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True):
+            yield f" {name} {rows[i]} {value!r}"
+    yield from ("RHS", f" rhs start {MASS!r}", "ENDATA")
+
+
+def lp_lines(program: Program) -> Iterator[str]:
+    names, matrix = program.variables(), program.matrix
+
+    def terms(columns: Ints | range, values: Floats) -> Iterator[str]:
+        # One to a line, since readers limit a line's length.
+        for j, value in zip(columns, values.tolist(), strict=True):
+            yield f" {'-' if value < 0 else '+'} {abs(value)!r} {names[j]}"
+
+    yield from ("Minimize", " objective:")
+    yield from terms(range(len(names)), program.cost)
+    yield "Subject To"
+    for i, row in enumerate(program.constraints()):
+        entries = slice(matrix.indptr[i], matrix.indptr[i + 1])
+        yield f" {row}:"
+        yield from terms(matrix.indices[entries], matrix.data[entries])
+        yield f" = {MASS if row == 'start' else 0.0!r}"
+    yield "End"

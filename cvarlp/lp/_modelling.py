@@ -1,0 +1,182 @@
+"""The occupancy LP in cvxpy, open to the user's own constraints."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cvarlp import _checks
+from cvarlp._errors import ModelError, SolveError
+from cvarlp._objective import objective as checked_objective
+from cvarlp._types import Floats, Ints, Label
+from cvarlp._watch import Watch
+from cvarlp.grid._augment import make_problem
+from cvarlp.grid._linear_program import checked_solver, run_cvxpy
+from cvarlp.grid._proof import on_points
+from cvarlp.lp._cells import Cells, ConstrainedSolution
+from cvarlp.lp._program import MASS, needs_tail, start_matrix
+from cvarlp.model._labels import find, index_of
+from cvarlp.model._mdp import MDP
+
+_OPTIMAL = 1e-7  # Relative, for the search over budgets.
+
+
+class OccupancyLP:
+    """The LP of a model's lower grid, as cvxpy expressions to build constraints and objectives from.
+
+    Parameters
+    ----------
+    mdp, alpha, bins, max_memory
+        As in `solve`; alpha is above 0.
+
+    Attributes
+    ----------
+    occupancy : cvxpy expression
+        The discounted number of times that each action is taken in each state, by `mdp.states` and `mdp.actions`.
+    mean : cvxpy expression
+        The mean return, in the model's own units.
+    cvar : cvxpy expression
+        The CVaR that the grid certifies. The true one is at least as good, so use it only to ask for better.
+
+    Examples
+    --------
+    >>> import cvarlp
+    >>> lp = cvarlp.OccupancyLP(cvarlp.gallery.crater(), alpha=0.5, bins=100)
+    >>> plan = lp.solve(constraints=[lp.visits(12) <= 0.03])
+    >>> round(float(lp.visits(12).value), 6) <= 0.03
+    True
+    """
+
+    def __init__(self, mdp: MDP, alpha: float, bins: int = 500, *, max_memory: float = _checks.MAX_MEMORY) -> None:
+        import cvxpy
+        from scipy.sparse import csr_array
+
+        self._objective = checked_objective(alpha)
+        needs_tail(self._objective)
+        with Watch(max_memory=max_memory) as watch:
+            self._cells = Cells(make_problem(mdp, bins, "lower", 0.0, watch))
+            watch.finish(None)
+        table, shape = mdp._table, (len(mdp.states), len(mdp.actions))
+        self._mdp, self._starts = mdp, start_matrix(mdp, self._cells.system, self._cells.width).tocsc()
+        # Users' constraints see only these few variables, so the cells behind them can change with the budget.
+        self._pairs = cvxpy.Variable(len(table.action), name="occupancy")
+        real = np.flatnonzero(table.action >= 0)
+        position = table.pair_state[real] * shape[1] + table.action[real]
+        layout = csr_array((np.ones(len(real)), (position, real)), shape=(shape[0] * shape[1], len(table.action)))
+        self.occupancy = cvxpy.reshape(layout @ self._pairs, shape, order="C")
+        self.mean = mdp._sign * table.expected(table.reward) @ self._pairs
+        self.cvar = cvxpy.Variable(name="cvar")
+
+    def visits(self, state: Label, action: Label = None) -> Any:
+        """The discounted number of steps spent in `state`, or of those that take `action` there."""
+        s, table = self._mdp._state(state), self._mdp._table
+        if action is None:
+            return self._pairs[table.pairs[s] : table.pairs[s + 1]].sum()
+        return self._pairs[table.pairs[s] + find("action", action, index_of(self._mdp.actions_at(state)))]
+
+    def problem(self, objective: Any = None, constraints: Iterable[Any] = ()) -> Any:
+        """The single cvxpy problem, with the initial budget as a mixture.
+
+        With no constraints it is exact. With some it is a relaxation, which `solve` tightens.
+        """
+        return self._build(*self._checked(objective, constraints), 0, self._cells.width)[0]
+
+    def solve(
+        self,
+        objective: Any = None,
+        constraints: Iterable[Any] = (),
+        *,
+        solver: str = "HIGHS",
+        time_limit: float | None = None,
+        progress: bool = False,
+    ) -> ConstrainedSolution:
+        """Find the best policy with one initial budget, by branch and bound over that budget.
+
+        Afterwards each expression's `value` is that of the returned policy.
+
+        Parameters
+        ----------
+        objective : cvxpy.Maximize or cvxpy.Minimize, optional
+            By default, the best `cvar`.
+        constraints : list of cvxpy constraints
+            They hold to the solver's tolerance.
+        solver : str
+            Any installed cvxpy solver.
+        time_limit, progress
+            As in `cvarlp.solve`.
+        """
+        import cvxpy
+
+        objective, constraints = self._checked(objective, constraints)
+        solver, direction = checked_solver(solver), -1.0 if isinstance(objective, cvxpy.Maximize) else 1.0
+        waiting, best, cutoff = [(-math.inf, 0, self._cells.width)], None, math.inf
+        with Watch(time_limit, progress) as watch:
+            with watch.guard():
+                while waiting and waiting[0][0] < cutoff:
+                    _, first, last = heapq.heappop(waiting)
+                    watch.show(f"budgets {first} to {last - 1}, and {len(waiting)} more ranges")
+                    program, occupancy, weights, rows = self._build(objective, constraints, first, last)
+                    if not run_cvxpy(program, solver, watch) or (value := direction * program.value) >= cutoff:
+                        continue
+                    index = first + int(weights.value.argmax())
+                    if weights.value.max() >= MASS * (1 - _OPTIMAL) or last - first == 1:
+                        others = {variable: variable.value for variable in program.variables()}
+                        best = (index, np.bincount(rows, occupancy.value / MASS, len(self._cells.system.pair)), others)
+                        cutoff = value - _OPTIMAL * abs(value)
+                    else:
+                        # The likeliest budget goes alone: its LP is small, and its value prunes the rest.
+                        for a, b in (first, index), (index, index + 1), (index + 1, last):
+                            if a < b:
+                                heapq.heappush(waiting, (value if b > a + 1 else -math.inf, a, b))
+            if best is None and watch.reason is None:
+                raise SolveError("no policy on this grid meets the constraints; loosen them or use more bins")
+            return watch.finish(None if best is None else self._conclude(*best))  # type: ignore[return-value]
+
+    def _checked(self, objective: Any, constraints: Iterable[Any]) -> tuple[Any, list[Any]]:
+        import cvxpy
+
+        if objective is None:
+            objective = (cvxpy.Maximize if self._mdp.sense == "reward" else cvxpy.Minimize)(self.cvar)
+        constraints = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+        if not isinstance(objective, cvxpy.Maximize | cvxpy.Minimize):
+            raise ModelError("the objective must be a cvxpy.Maximize or Minimize; pass constraints by name")
+        if not all(isinstance(constraint, cvxpy.Constraint) for constraint in constraints):
+            raise ModelError("constraints must be cvxpy constraints, such as lp.visits(state) <= 0.1")
+        if not cvxpy.Problem(objective, constraints).is_dcp():
+            raise ModelError("the objective and the constraints must be convex by cvxpy's rules")
+        return objective, constraints
+
+    def _build(self, objective: Any, constraints: list[Any], first: int, last: int) -> tuple[Any, Any, Any, Ints]:
+        """The problem for the initial budget indices ``first:last``, on the cells that they reach."""
+        import cvxpy
+        from scipy.sparse import csr_array
+
+        whole, starts = self._cells.system, self._starts[:, first:last]
+        system, cells = whole.reachable(starts.indices)
+        count = len(system.pair)
+        occupancy, weights = cvxpy.Variable(count, nonneg=True), cvxpy.Variable(last - first, nonneg=True)
+        by_pair = csr_array((np.ones(count), (system.pair, np.arange(count))), shape=(self._pairs.size, count))
+        budgets = on_points(self._cells.problem.grid, self._objective, np.zeros(last))[first:]
+        links = [
+            system.flow() @ occupancy == starts[cells] @ weights,
+            weights.sum() == MASS,
+            MASS * self._pairs == by_pair @ occupancy,
+            MASS * self._mdp._sign * self.cvar
+            == self._objective.gain * system.constant @ occupancy + budgets @ weights,
+        ]
+        rows = np.flatnonzero(np.isin(whole.cell, cells))
+        return cvxpy.Problem(objective, [*constraints, *links]), occupancy, weights, rows
+
+    def _conclude(self, index: int, occupancy: Floats, others: dict[Any, Any]) -> ConstrainedSolution:
+        cells, watch = self._cells, Watch()
+        shares = cells.shares(occupancy, watch)
+        result = cells.conclude(shares, index, self._objective.alpha, watch)
+        for variable, value in others.items():
+            variable.save_value(value)
+        self._pairs.value = np.bincount(cells.system.pair, cells.occupancy(shares, index, watch))
+        self.cvar.value = result.cvar
+        return result

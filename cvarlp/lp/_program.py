@@ -1,0 +1,85 @@
+"""The occupancy LP whose optimum includes the outer maximum over the budget."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvarlp._errors import ModelError
+from cvarlp._objective import Objective
+from cvarlp._types import Floats, Ints, Rounding
+from cvarlp._watch import Watch
+from cvarlp.grid._augment import make_problem
+from cvarlp.grid._matrix import System
+from cvarlp.grid._problem import Problem
+from cvarlp.grid._proof import at_start, between_points, on_points
+from cvarlp.model._mdp import MDP
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Solvers' default tolerances are absolute, and at a start mass of 1 they swallow rare cells.
+MASS = 100.0
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise ``cost @ v`` subject to ``matrix @ v = (0, ..., 0, MASS)`` and ``v >= 0``.
+
+    The variables are an occupancy for each row of `system`, then a start weight for each budget index.
+    The constraints are each cell's flow balance, then the total of the start weights.
+    """
+
+    problem: Problem
+    system: System
+    matrix: csr_array
+    cost: Floats
+
+    def variables(self) -> list[str]:
+        system = self.system
+        columns = (system.state[system.cell], system.index[system.cell], self.problem.mdp._table.action[system.pair])
+        names = [f"x_{s}_{k}_{max(a, 0)}" for s, k, a in zip(*(c.tolist() for c in columns), strict=True)]
+        return names + [f"mu_{k}" for k in range(len(self.cost) - len(names))]
+
+    def constraints(self) -> list[str]:
+        cells = zip(self.system.state.tolist(), self.system.index.tolist(), strict=True)
+        return [*(f"flow_{s}_{k}" for s, k in cells), "start"]
+
+
+def needs_tail(chosen: Objective) -> None:
+    if chosen.is_sure:
+        raise ModelError("the LP needs an alpha above 0; solve gives the worst case")
+
+
+def build_program(mdp: MDP, chosen: Objective, bins: int, rounding: Rounding, watch: Watch) -> Program:
+    from scipy.sparse import block_array, csr_array
+
+    needs_tail(chosen)
+    problem = make_problem(mdp, bins, rounding, 0.0 if chosen.is_mean else chosen.tilt, watch)
+    grid, whole = problem.grid, problem.system
+    # Budgets past the first that is safe from every start only cost more. For the mean, 0 is best.
+    count = 1 if chosen.is_mean else min(int(problem.ends[mdp._start > 0].max()) + grid.upper, grid.half) + 1
+    starts = start_matrix(mdp, whole, count)
+    known = problem.first_guess()
+    known[whole.state, whole.index] = 0
+    constants = at_start(mdp, known)[:count]
+    if grid.upper and count > 1:
+        # Start weight k stands for the interval from k to k + 1, and feeds both as `between_points` says.
+        starts = chosen.alpha * starts[:, :-1] + (1 - chosen.alpha) * starts[:, 1:]
+        rewards = between_points(grid, chosen, constants)
+    else:
+        rewards = on_points(grid, chosen, constants)
+    system, cells = whole.reachable(np.flatnonzero(np.diff(starts.indptr)))
+    matrix = block_array([[system.flow(), -starts[cells]], [None, csr_array(np.ones((1, len(rewards))))]], format="csr")
+    matrix.eliminate_zeros()
+    return Program(problem, system, matrix, -np.append(chosen.gain * system.constant, rewards) / MASS + 0.0)
+
+
+def start_matrix(mdp: MDP, system: System, count: int) -> csr_array:
+    """Column k is the start distribution over the system's cells, at budget index k."""
+    from scipy.sparse import csr_array
+
+    cells: Ints = np.flatnonzero((mdp._start[system.state] > 0) & (system.index < count))
+    return csr_array((mdp._start[system.state[cells]], (cells, system.index[cells])), shape=(len(system.state), count))

@@ -1,0 +1,87 @@
+import ast
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cvarlp
+from tests.test_saved import edit_header, rewrite
+from tests.truth import random_model
+
+KINDS = [
+    ({"acyclic": False}, {"tol": 1e-2}),
+    ({"acyclic": False}, {"bins": 30}),
+    ({"acyclic": False, "discount": 0}, {"bins": 30}),
+    ({"acyclic": False, "discount": 0}, {}),
+    ({"acyclic": False, "horizon": 3}, {}),
+    ({"acyclic": False, "horizon": 4, "discount": 1, "integers": True}, {}),
+    ({"discount": 1}, {}),
+    ({"discount": 1, "integers": True}, {}),
+]
+
+
+@pytest.fixture(params=[{"tol": 1e-2}, {"bins": 200}], ids=["curves", "grid"])
+def saved(request, crater, tmp_path):
+    solution = cvarlp.solve(crater, 0.05, **request.param)
+    solution.save(tmp_path / "plan.npz")
+    return solution, tmp_path / "plan.npz"
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_crater_passes(saved, exact):
+    solution, path = saved
+    result = cvarlp.check(path, exact=exact)
+    assert result.passed and result.derived == pytest.approx((solution.lower, solution.upper), abs=1e-3)
+
+
+@pytest.mark.parametrize(("model", "options"), KINDS)
+@pytest.mark.parametrize("seed", range(4))
+def test_every_kind_of_solution_passes_exactly(tmp_path, seed, model, options):
+    for alpha, weight in (0, 0), (0.1, 0), (1, 0), (0.3, 0.5):
+        cvarlp.solve(random_model(seed, **model), alpha, mean_weight=weight, **options).save(tmp_path / "plan.npz")
+        assert cvarlp.check(tmp_path / "plan.npz", exact=True) and cvarlp.check(tmp_path / "plan.npz"), alpha
+
+
+@pytest.mark.parametrize(("end", "change"), [("lower", 1e-3), ("upper", -1e-3)])
+def test_a_tightened_bound_fails(saved, end, change):
+    rewrite(saved[1], lambda arrays: arrays.update({end: arrays[end] + change}))
+    result = cvarlp.check(saved[1])
+    assert not result and end in result.message
+
+
+@pytest.mark.parametrize("state", [0, 15, 19])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_moved_curve_fails(saved, state, direction):
+    solution, path = saved
+
+    def move(arrays):
+        if "curve_knots" in arrays:
+            arrays["curve_knots"][slice(*arrays["curve_rows"][state : state + 2]), 1] += direction * 1.1 * solution.gap
+        else:
+            arrays["grid_lower"][state] += direction * 1.1 * solution.gap
+
+    rewrite(path, move)
+    assert not cvarlp.check(path)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda arrays: arrays.update(policy_action=np.minimum(arrays["policy_action"], 0)),
+        lambda arrays: arrays.update(initial_budget=arrays["initial_budget"] + 3),
+        lambda arrays: arrays.update(budget_range=np.array([0.0, 5.0])),
+        edit_header(attained_by="mean"),
+        edit_header(attained_by="sure"),
+        edit_header(alpha=0.02),
+    ],
+)
+def test_a_changed_policy_or_claim_fails(saved, change):
+    rewrite(saved[1], change)
+    assert not cvarlp.check(saved[1])
+
+
+def test_the_checker_imports_no_solver():
+    files = [path for path in (Path(cvarlp.__file__).parent / "checker").glob("*.py") if path.name != "_check.py"]
+    nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text()))]
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom) and "cvarlp" in node.module}
+    assert modules == {"cvarlp.checker._file"}

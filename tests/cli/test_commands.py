@@ -1,0 +1,121 @@
+import csv
+import json
+import subprocess
+import sys
+
+import pytest
+
+import cvarlp
+from cvarlp.cli._main import main
+from cvarlp.cli._output import outward
+from cvarlp.grid import _methods
+from tests.test_saved import rewrite
+
+HEADER = "state,action,next_state,probability,reward\n"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status, (out, err) = main(line.split()), capsys.readouterr()
+        return status, out, [line for line in err.splitlines() if "compiling" not in line]
+
+    return run
+
+
+def test_solve_as_json(run):
+    status, out, err = run("solve crater --alpha 0 0.05 1 --json")
+    worst, tail, mean = json.loads(out)["results"]
+    assert (status, err) == (0, [])
+    assert [worst["lower"], tail["upper"], mean["lower"]] == pytest.approx([-44.5316, -9.9208, -5.5987], abs=1e-3)
+    assert tail["risk_neutral"]["lower"] == pytest.approx(-13.518, abs=2e-3)
+
+
+def test_solve_writes_what_is_asked(run, tmp_path):
+    status, out, _ = run(
+        "solve maintenance --alpha 0.1 --start used --horizon 5 --save a.npz --policy a.csv --plot a.png"
+    )
+    solution = cvarlp.load("a.npz")
+    assert status == 0 and outward(solution.lower, solution.upper)[1] in out and solution.mdp.start == {"used": 1}
+    with open("a.csv") as stream:
+        assert [row["action"] for row in csv.DictReader(stream)] == [row.action for row in solution.policy.table()]
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert run("check a.npz --exact")[0] == 0
+    rewrite("a.npz", lambda arrays: arrays.update(upper=arrays["lower"]))
+    status, out, _ = run("check a.npz")
+    assert status == 1 and "FAILED" in out
+
+
+def test_files_starts_and_warnings(run, tmp_path):
+    (tmp_path / "m.csv").write_text(HEADER + "".join(f"1,go,\x1b[{i},0.333,{i}\n" for i in range(3)))
+    (tmp_path / "parameters.csv").write_text("parameter,value\ndiscount,0.5\n")
+    status, out, err = run("solve m.csv --alpha 1 --cost --start 1=1/2 --start \x1b[0=50% --json")
+    assert status == 0 and len(err) == 1 and "rescaled" in err[0] and "parameters.csv" in out
+    assert json.loads(out)["results"][0]["upper"] == pytest.approx(0.5)
+    status, out, _ = run("info m.csv")
+    assert status == 0 and "needs a start" in out and "\\x1b[2" in out and "\x1b" not in out
+
+
+def test_gym_and_export(run, tmp_path):
+    status, out, _ = run("solve gym:FrozenLake-v1 --env is_slippery=false --discount 0.5 --alpha 0.1 --json")
+    assert status == 0 and json.loads(out)["results"][0]["lower"] == pytest.approx(0.5**5)
+    assert run("export crater --alpha 0.1 --bins 20 -o a.lp")[0] == 0
+    assert (tmp_path / "a.lp").read_text().startswith("Minimize")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("solve crater --alpha 2", "alpha must be"),
+        ("solve crater --alpha x", "invalid float"),
+        ("solve crater", "--alpha"),
+        ("solve crater --alpha 0.1 --discount 1.5", "discount must be"),
+        ("solve crater --alpha 0.1 --start 77", "unknown start state 77"),
+        ("solve crater --alpha 0.1 --bins 10000000000", "memory limit"),
+        ("solve crater --alpha 0.1 --save no/a.npz", "folder does not exist"),
+        ("solve crater --alpha 0.1 --plot a.txt", "--plot"),
+        ("solve crater --alpha 0.1 --sheet a", "does not apply"),
+        ("solve nothing.csv --alpha 0.1", "neither a file"),
+        ("solve bad.csv --alpha 0.1 --discount 0.9 --start 1", "bad.csv, line 2: state 1, action 1"),
+        ("solve gym:Nothing-v0 --alpha 0.1", "cannot make"),
+        ("verify inventory", "infinite horizon"),
+        ("check bad.csv", "not a saved"),
+    ],
+)
+def test_bad_input_gets_one_line(run, tmp_path, line, words):
+    (tmp_path / "bad.csv").write_text(HEADER + "1,1,1,-1,0\n")
+    status, out, err = run(line)
+    assert (status, out, len(err)) == (2, "", 1) and words in err[0]
+
+
+def test_an_early_stop_prints_its_bracket_and_fails(run):
+    status, out, err = run("solve crater --alpha 0.05 --tol 1e-15 --json")
+    assert status == 1 and "floating point" in err[0] and not json.loads(out)["complete"]
+    assert json.loads(out)["results"][0]["lower"] == pytest.approx(-9.921, abs=1e-2)
+
+
+@pytest.mark.parametrize("solver", ["policy_iteration", "linear_program"])
+def test_verify_notices_a_corrupt_solver(run, monkeypatch, solver):
+    assert run("verify crater --bins 100 --alpha 0 0.05 1")[0] == 0
+    honest = getattr(_methods, solver)
+
+    def corrupt(problem, values, *rest):
+        iterations = honest(problem, values, *rest)
+        values[3, 2] += 1e-3
+        return iterations
+
+    monkeypatch.setattr(_methods, solver, corrupt)
+    status, out, err = run("verify crater --bins 100")
+    assert status == 1 and out.count("FAILED") == 2 and "agrees with vi" in err[0]
+
+
+def test_printed_brackets_still_hold():
+    assert outward(-9.921247951, -9.920396458) == ("-9.9212480", "-9.9203964")
+    assert outward(0.0, 0.0) == ("0", "0")
+
+
+def test_importing_loads_no_heavy_library():
+    code = "import sys, cvarlp; print({'cvxpy', 'matplotlib', 'networkx', 'pyarrow', 'highspy'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

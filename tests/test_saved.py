@@ -1,0 +1,105 @@
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cvarlp
+from tests.truth import random_model
+
+DATA = Path(__file__).parent / "data"
+
+
+def rewrite(path, change):
+    with np.load(path) as saved:
+        arrays = dict(saved)
+    change(arrays)
+    np.savez(path, **arrays)
+
+
+def edit_header(**entries):
+    def change(arrays):
+        text = json.dumps(json.loads(arrays["header"].tobytes()) | entries)
+        arrays["header"] = np.frombuffer(text.encode(), np.uint8)
+
+    return change
+
+
+@pytest.fixture
+def saved(crater, tmp_path):
+    cvarlp.solve(crater, 0.05, tol=1e-2).save(tmp_path / "plan.npz")
+    return tmp_path / "plan.npz"
+
+
+@pytest.mark.parametrize("options", [{}, {"bins": 50}, {"method": "pi", "bins": 50}, {"method": "lp", "bins": 50}])
+@pytest.mark.parametrize(("alpha", "weight"), [(0, 0), (0.1, 0), (1, 0), (0.3, 0.5)])
+def test_a_loaded_solution_is_the_saved_one(awkward, tmp_path, options, alpha, weight):
+    before = cvarlp.solve(awkward, alpha, mean_weight=weight, **options)
+    before.save(tmp_path / "plan")
+    loaded = cvarlp.load(tmp_path / "plan")
+    for after in loaded, pickle.loads(pickle.dumps(before)):
+        assert after.mdp == awkward and repr(after) == repr(before)
+        for old, new in [(before, after)] + ([] if weight else [(before.at(0.4), after.at(0.4))]):
+            assert (new.lower, new.upper, new.policy.table()) == (old.lower, old.upper, old.policy.table())
+            assert new.policy.initial_budget == old.policy.initial_budget
+            assert all(new.policy.next_budget(z, 0.3) == old.policy.next_budget(z, 0.3) for z in (-99.0, 0.7, 99.0))
+
+
+@pytest.mark.parametrize("name", ["curves", "grid", "horizon"])
+def test_files_of_format_1_still_open(name):
+    expected = json.loads((DATA / "solutions-1.json").read_text())[name]
+    solution = cvarlp.load(DATA / f"{name}-1.npz")
+    policy, budget, actions = solution.policy, solution.policy.initial_budget, []
+    for step, (state, cost) in enumerate([("new", 0), ("used", 1), ("worn", 60), ("failing", 3)]):
+        actions.append(policy.action(state, budget, step))
+        budget = policy.next_budget(budget, cost)
+    assert [solution.lower, solution.upper, budget, actions] == expected
+    assert solution.at(0.5).upper < solution.upper and cvarlp.check(DATA / f"{name}-1.npz", exact=True)
+
+
+def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
+    before, solution = saved.read_bytes(), cvarlp.load(saved)
+
+    def fail(stream, **_):
+        stream.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(cvarlp.ModelError, match="No space"):
+        solution.save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_cut_and_foreign_files(saved):
+    whole = saved.read_bytes()
+    flipped = whole[:5000] + bytes([whole[5000] ^ 1]) + whole[5001:]
+    for content in b"", b"state,action\n", whole[: len(whole) // 2], whole[:-10], flipped:
+        saved.write_bytes(content)
+        with pytest.raises(cvarlp.ModelError, match="not a saved cvarlp solution"):
+            cvarlp.load(saved)
+    np.savez(saved, header=np.array([{"a": 1}], object))
+    with pytest.raises(cvarlp.ModelError, match="not a saved cvarlp solution"):
+        cvarlp.load(saved)
+
+
+def test_a_later_format_and_a_large_file_are_refused(saved):
+    with pytest.raises(cvarlp.ModelError, match="memory limit"):
+        cvarlp.load(saved, max_memory=1000)
+    rewrite(saved, edit_header(version=2))
+    with pytest.raises(cvarlp.ModelError, match="later cvarlp"):
+        cvarlp.load(saved)
+
+
+@pytest.mark.parametrize("options", [{}, {"bins": 20}])
+def test_any_damaged_array_is_refused(tmp_path, options):
+    path, solution = tmp_path / "plan.npz", cvarlp.solve(random_model(2, acyclic=False), 0.2, **options)
+    solution.save(path)
+    with np.load(path) as saved:
+        names = set(saved) - {"header"}
+    for name in names:
+        for damage in lambda a: a[None], lambda a: a * np.nan, None:
+            solution.save(path)
+            rewrite(path, lambda arrays: arrays.update({name: damage(arrays[name])}) if damage else arrays.pop(name))  # noqa: B023
+            with pytest.raises(cvarlp.ModelError, match="is damaged"):
+                cvarlp.load(path)
