@@ -33,7 +33,7 @@ def pack(mdp: MDP, corners: Corners, proof: Proof | None, policy: Policy) -> tup
         arrays |= {f"{name}_values": corner.values, f"{name}_error": [corner.below, corner.above]}
     if isinstance(proof, CurveProof):
         header |= {"certificate": "curves", "tilt": proof.tilt, "lattice": proof.lattice}
-        arrays["curve_error"] = [proof.below, proof.above]
+        arrays |= {"curve_error": [proof.below, proof.above], "curve_shift": [proof.left, proof.right]}
         arrays["curve_rows"], arrays["curve_knots"] = _flat(proof.curves)
         arrays["window_rows"], arrays["window_ends"] = _flat(proof.windows)
     elif proof is not None:
@@ -131,9 +131,10 @@ def _curves(archive: Archive, mdp: MDP, corners: Corners) -> CurveProof:
     if header["tilt"] != (0.0 if chosen.mean_weight == 0 else chosen.tilt):
         raise ValueError("the curves' tilt does not match the objective")
     layers = _layered(pointer, knots, len(mdp.states)), _windows(archive, mdp)
-    return CurveProof(
-        mdp, corners, float(header["tilt"]), bool(header["lattice"]), *layers, *_pair(archive, "curve_error")
-    )
+    errors = *_pair(archive, "curve_error"), *_pair(archive, "curve_shift")
+    if any(errors[2:]) and (mdp.horizon or mdp.discount == 1):
+        raise ValueError("curve_shift needs an infinite horizon and a discount below 1")
+    return CurveProof(mdp, corners, float(header["tilt"]), bool(header["lattice"]), *layers, *errors)
 
 
 def _grid(archive: Archive, mdp: MDP, corners: Corners) -> GridProof:

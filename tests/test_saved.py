@@ -46,16 +46,16 @@ def test_a_loaded_solution_is_the_saved_one(awkward, tmp_path, options, alpha, w
             assert all(new.policy.next_budget(z, 0.3) == old.policy.next_budget(z, 0.3) for z in (-99.0, 0.7, 99.0))
 
 
-@pytest.mark.parametrize("name", ["curves", "grid", "horizon"])
-def test_files_of_format_1_still_open(name):
-    expected = json.loads((DATA / "solutions-1.json").read_text())[name]
-    solution = cvarlp.load(DATA / f"{name}-1.npz")
+@pytest.mark.parametrize("name", ["curves-1", "grid-1", "horizon-1", "curves-2"])
+def test_files_of_every_format_open(name):
+    expected = json.loads((DATA / "solutions.json").read_text())[name]
+    solution = cvarlp.load(DATA / f"{name}.npz")
     policy, budget, actions = solution.policy, solution.policy.initial_budget, []
     for step, (state, cost) in enumerate([("new", 0), ("used", 1), ("worn", 60), ("failing", 3)]):
         actions.append(policy.action(state, budget, step))
         budget = policy.next_budget(budget, cost)
     assert [solution.lower, solution.upper, budget, actions] == expected
-    assert solution.at(0.5).upper < solution.upper and cvarlp.check(DATA / f"{name}-1.npz", exact=True)
+    assert solution.at(0.5).upper < solution.upper and cvarlp.check(DATA / f"{name}.npz", exact=True)
 
 
 def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
@@ -86,7 +86,7 @@ def test_cut_and_foreign_files(saved):
 def test_a_later_format_and_a_large_file_are_refused(saved):
     with pytest.raises(cvarlp.ModelError, match="memory limit"):
         cvarlp.load(saved, max_memory=1000)
-    rewrite(saved, edit_header(version=2))
+    rewrite(saved, edit_header(version=3))
     with pytest.raises(cvarlp.ModelError, match="later cvarlp"):
         cvarlp.load(saved)
 

@@ -18,14 +18,21 @@ def curve_bounds(saved: Saved) -> tuple[Any, Any]:
     if any(not all(map(np.array_equal, curves[s], end)) for s in saved.resting):
         raise Flaw("the curve of a terminal state is not the utility itself")
     curves += [end] * saved.size
-    lattice = saved.header["lattice"]
     whole = np.concatenate([saved.arrays["reward"], saved.arrays["curve_knots"][:, 0], [float(saved.budget)]])
-    if lattice and (saved.discount != 1 or (whole % 1).any()):
+    if saved.header["lattice"] and (saved.discount != 1 or (whole % 1).any()):
         raise Flaw("its budgets are not all integers, as it says")
+    # Any curves give both bounds. The file says how far to slide them for each.
+    left, right = saved.number(saved.arrays["curve_shift"])
     if saved.header["attained_by"] == "proof":
-        saved.check_clipping(knots[:, 0].min(), knots[:, 0].max())
+        saved.check_clipping(knots[:, 0].min() - left, knots[:, 0].max() - left)
+    lower, upper = _bounds(saved, [_moved(curve, 1, left, 1) for curve in curves], gain)
+    if right != left:
+        upper = _bounds(saved, [_moved(curve, 1, right, 1) for curve in curves], gain)[1]
+    return lower, upper
 
-    lows, highs = [], []
+
+def _bounds(saved: Saved, curves: list[Lines], gain: Any) -> tuple[Any, Any]:
+    lattice, lows, highs = saved.header["lattice"], [], []
     for step in saved.steps:
         now, ahead = step * saved.size, (step + 1) * saved.size if saved.horizon else 0
         least, most = [], []

@@ -1,7 +1,7 @@
 """The two ways to better curves: rounds of sweeps with no horizon, backward induction with one.
 
 Each is asked for a `width`, the ``above - below`` of a proof, and returns a valid proof that is on the
-way to it. Nothing but the certificate is trusted, so all the rest is free to cut corners.
+way to it. With a `lean`, the proof's ``right - left`` may be that many times as much. Nothing but the certificate is trusted, so all the rest is free to cut corners.
 """
 
 import math
@@ -16,11 +16,12 @@ from cvarlp.curve._sweeps import Certified, Sweeper
 from cvarlp.model._corners import Corners, sweep_order
 from cvarlp.model._mdp import MDP
 
-_ROUND = 30.0  # By how much a round narrows the residual.
-_FOLLOW = 16.0  # A sweep's change over the next one's thinning error.
-_JITTER = 6.0  # The residual's width over the thinning error, once sweeps only move knots about.
-_MARGIN = 0.5
-_STALL = 3.0
+_ROUND = 60.0  # By how much a round narrows the residual.
+_FOLLOW = 8.0  # A sweep's change over the next one's thinning error.
+_JITTER = 8.0  # The residual's width over the thinning error, once sweeps only move knots about.
+_MARGIN = 2.0  # How far behind, in residual widths, an action still looks promising.
+_STALL = 5.0  # The change, in thinning errors, at which the last round ends.
+_PASSING = 8.0  # The same for the rounds before it.
 _PATIENCE = 3
 
 
@@ -37,7 +38,7 @@ class Rounds:
     def __init__(self, mdp: MDP, corners: Corners, tilt: float, watch: Watch) -> None:
         self._mdp, self._corners, self._watch = mdp, corners, watch
         self._operator = Operator(mdp._table, mdp.discount, tilt, on_lattice(mdp))
-        self._sweeper = Sweeper(self._operator, sweep_order(mdp, corners), watch)
+        self._sweeper = Sweeper(self._operator, sweep_order(mdp, corners), mdp._duration, watch)
         self._last: Certified | None = None
         self._jitter = _JITTER
         self.sweeps = 0
@@ -47,27 +48,30 @@ class Rounds:
         mean = self._corners.mean.values[0]
         budgets = -np.rint(mean) if self._operator.lattice else -mean
         curves = Ragged.singles(budgets, self._operator.tilt * (budgets + mean))
-        return self._certify(curves, 1e-6 * self._mdp._span / self._mdp._duration, math.inf)
+        return self._certify(curves, 1e-6 * self._mdp._span / self._mdp._duration, math.inf, 0.0)
 
-    def refine(self, width: float) -> CurveProof:
+    def refine(self, width: float, lean: float) -> CurveProof:
         assert self._last is not None
         last, goal = self._last, width / self._mdp._duration
         residual = last.high - last.low
         # Rounds are spaced back from the goal, so that the last and dearest one is not a short step.
         aim = goal * _ROUND ** max(math.ceil(math.log(residual / goal, _ROUND) - 1.25), 0)
         finest = max(aim - 3 * last.slack, last.slack) / self._jitter
+        # Shifts beyond the range of returns would gain nothing.
+        lean = min(lean, self._mdp._span / (residual * self._mdp._duration))
         curves, eps, least, idle = last.curves, residual / _FOLLOW, math.inf, 0
+        stall = _STALL if aim == goal else _PASSING
         while True:
             eps = max(eps, finest)
-            curves, change = self._sweeper.improve(curves, last.promising, eps)
+            curves, change = self._sweeper.improve(curves, last.promising, eps, lean)
             self.sweeps += 1
             least, idle = min(least, change), 0 if change < least else idle + 1
-            if eps == finest and (change <= _STALL * eps or (idle >= _PATIENCE and change < _FOLLOW * eps)):
+            if eps == finest and (change <= stall * eps or (idle >= _PATIENCE and change < 2 * _PASSING * eps)):
                 break
             if idle > 8 * _PATIENCE:
                 break
-            eps = min(eps, change / _FOLLOW)
-        proof = self._certify(curves, eps, _MARGIN * aim)
+            eps = min(0.7 * eps if idle else eps, change / _FOLLOW)
+        proof = self._certify(curves, eps, _MARGIN * aim, lean)
         reached = self._last.high - self._last.low
         if aim < reached and (aim == goal or reached > residual / 2):
             self._jitter *= min(1.1 * reached / aim, 1.5)
@@ -79,11 +83,13 @@ class Rounds:
         assert self._last is not None
         return 8 * self._last.slack * self._mdp._duration
 
-    def _certify(self, curves: Ragged, eps: float, margin: float) -> CurveProof:
-        self._last = last = self._sweeper.certify(curves, eps, margin)
-        below, above = self._mdp._duration * last.low, self._mdp._duration * last.high
+    def _certify(self, curves: Ragged, eps: float, margin: float, lean: float) -> CurveProof:
+        self._last = last = self._sweeper.certify(curves, eps, margin, lean)
+        below, above, left, right = (self._mdp._duration * x for x in (last.low, last.high, last.left, last.right))
+        # The policy is greedy for u(z + left), whose backup at z is that of u at z + discount * left.
+        windows = last.windows._replace(data=last.windows.data - self._mdp.discount * left)
         tilt, lattice = self._operator.tilt, self._operator.lattice
-        return CurveProof(self._mdp, self._corners, tilt, lattice, (curves,), (last.windows,), below, above)
+        return CurveProof(self._mdp, self._corners, tilt, lattice, (curves,), (windows,), below, above, left, right)
 
 
 class Induction:
@@ -92,14 +98,14 @@ class Induction:
     def __init__(self, mdp: MDP, corners: Corners, tilt: float, watch: Watch) -> None:
         self._mdp, self._corners, self._tilt, self._lattice = mdp, corners, tilt, on_lattice(mdp)
         operator = Operator(mdp._table, mdp.discount, tilt, self._lattice)
-        self._sweeper = Sweeper(operator, np.arange(len(mdp.states)), watch)
+        self._sweeper = Sweeper(operator, np.arange(len(mdp.states)), mdp._duration, watch)
         self._width = math.inf
         self.floor = 0.0
 
     def first(self) -> CurveProof:
         return self._pass(1e-3 * self._mdp._span)
 
-    def refine(self, width: float) -> CurveProof:
+    def refine(self, width: float, _lean: float) -> CurveProof:
         return self._pass(min(max(width, self._width / _ROUND**2), self._width / 2))
 
     def _pass(self, width: float) -> CurveProof:
@@ -109,7 +115,7 @@ class Induction:
         curves, windows = [], []
         below = above = slack = held = 0.0
         for _ in range(mdp._layers):
-            layer = self._sweeper.certify(ahead, eps, None, held)
+            layer = self._sweeper.certify(ahead, eps, None, held=held)
             ahead = layer.curves
             curves.append(ahead)
             windows.append(layer.windows)
@@ -118,4 +124,4 @@ class Induction:
             held += 2 * sum(array.nbytes for array in (*ahead, *layer.windows))
         self._width, self.floor = min(width, above - below), 8 * slack
         layers = tuple(curves[::-1]), tuple(windows[::-1])
-        return CurveProof(mdp, self._corners, self._tilt, self._lattice, *layers, below, above)
+        return CurveProof(mdp, self._corners, self._tilt, self._lattice, *layers, below, above, 0.0, 0.0)

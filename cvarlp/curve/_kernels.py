@@ -7,7 +7,8 @@ import numpy as np
 from cvarlp._jit import NO, YES, ZERO, kernel, unsigned
 from cvarlp._ragged import Ragged, reserve
 from cvarlp._types import Floats, Ints
-from cvarlp.curve._pieces import ABSENT, above, add, extremes, maximum, place, thin
+from cvarlp.curve._pieces import ABSENT, above, add, corners, extremes, maximum, place
+from cvarlp.curve._thinning import apart, thin
 from cvarlp.model._table import Table
 
 
@@ -76,11 +77,12 @@ def _back_up(
 
 @kernel
 def _place_curve(
-    buffer: Floats, top: int, curves: Ragged, state: int, tilt: float, weight: float
+    buffer: Floats, top: int, curves: Ragged, state: int, tilt: float, weight: float, shift: float
 ) -> tuple[Floats, int]:
+    """Write ``weight * u(z + shift)``."""
     first, last = curves.first[state], curves.last[state]
     buffer = reserve(buffer, top + 3 * (last - first + 1))
-    return buffer, place(buffer, top, curves.data, first, last, tilt, weight, 1.0, 0.0, -np.inf, np.inf)
+    return buffer, place(buffer, top, curves.data, first, last, tilt, weight, 1.0, shift, -np.inf, np.inf)
 
 
 @kernel
@@ -89,32 +91,43 @@ def _blank(count: int, room: int) -> Ragged:
 
 
 @kernel
-def _keep(curves: Ragged, size: int, state: int, buffer: Floats, first: int, last: int, eps: float) -> Ragged:
+def _knots(curves: Ragged, state: int) -> Floats:
+    return curves.data[2 * curves.first[state] : 2 * curves.last[state]]
+
+
+@kernel
+def _keep(
+    curves: Ragged, size: int, state: int, buffer: Floats, first: int, last: int, eps: float, lean: float
+) -> Ragged:
     """Thin a function into `curves`, after the `size` knots that they hold."""
     knots = reserve(curves.data, 2 * size + last - first)
-    curves.first[state], curves.last[state] = size, thin(buffer, first, last, eps, knots, 2 * size) // 2
+    curves.first[state], curves.last[state] = size, thin(buffer, first, last, eps, lean, knots, 2 * size) // 2
     return Ragged(curves.first, curves.last, knots)
 
 
 @kernel
 def improve(
-    operator: Operator, old: Ragged, windows: Ragged, states: Ints, eps: float, bounds: Ints, halt: Ints
-) -> tuple[Ragged, float]:
-    """Back up `states` in turn, each pair within its windows; return their curves and the largest change."""
-    new, buffer = _blank(len(old.first), len(old.data) // 2), np.empty(1024)
-    size, change = ZERO, 0.0
+    operator: Operator,
+    old: Ragged,
+    windows: Ragged,
+    states: Ints,
+    eps: float,
+    lean: float,
+    changes: Floats,
+    bounds: Ints,
+    halt: Ints,
+) -> Ragged:
+    """Back up `states` in turn, each pair within its windows. Record how far each one's last backup moved it."""
+    new, buffer, size = _blank(len(old.first), len(old.data)), np.empty(1024), ZERO
     for s in states:
         if halt[0]:
             break
+        before = _knots(new if new.last[s] else old, s)
         buffer, first, last = _back_up(operator, old, new, windows, s, buffer, bounds)
-        new = _keep(new, size, s, buffer, first, last, eps)
-        size, bottom = new.last[s], ZERO
-        buffer, middle = _place_curve(buffer, bottom, new, s, operator.tilt, 1.0)
-        buffer, top = _place_curve(buffer, middle, old, s, operator.tilt, -1.0)
-        buffer = reserve(buffer, 2 * top)
-        least, most = extremes(buffer, top, add(buffer, top, bottom, middle))
-        change = max(change, -least, most)
-    return Ragged(new.first, new.last, new.data[: 2 * size]), change
+        new = _keep(new, size, s, buffer, first, last, eps, lean)
+        least, most = apart(_knots(new, s), before, lean, operator.tilt)
+        size, changes[s] = new.last[s], max(-least, most)
+    return Ragged(new.first, new.last, new.data[: 2 * size])
 
 
 @kernel
@@ -124,52 +137,62 @@ def certify(
     everywhere: Ragged,
     states: Ints,
     eps: float,
+    lean: float,
     slack: float,
     margin: float,
     stationary: bool,
+    residuals: Floats,
     bounds: Ints,
     halt: Ints,
-) -> tuple[Ragged, Ragged, Ragged, float, float]:
+) -> tuple[Ragged, Ragged, Ragged]:
     """Back up `states` exactly, from `old` alone, and compare with u: `old` if `stationary`, or else the result.
 
-    Returns the thinned result, two sets of windows, and the least and greatest of ``Tu - u``. A pair's
-    first windows hold the budgets where its ``q - u`` is at least the state's least residual less
-    `slack`. The second are wider by `margin`.
+    A state's `residuals` are (left, low, right, high), with ``u(z + left) + low <= Tu(z) <= u(z + right) + high``.
+    Returns the thinned result and two sets of windows. A pair's first windows hold the budgets where
+    it keeps the first inequality to within `slack`. The second are wider by `margin`.
     """
-    pairs, count = operator.table.pairs, len(old.first)
-    new, none, buffer = _blank(count, len(old.data) // 2), _blank(count, ZERO), np.empty(1024)
+    pairs, count, tilt = operator.table.pairs, len(old.first), operator.tilt
+    new, none, buffer = _blank(count, len(old.data)), _blank(count, ZERO), np.empty(1024)
     tight, wide = _blank(pairs[-1], ZERO), _blank(pairs[-1], ZERO)
     tight_ends, wide_ends = tight.data, wide.data
     size = tight_size = wide_size = ZERO
-    low, high = np.inf, -np.inf
     for s in states:
         if halt[0]:
             break
         buffer, first, last = _back_up(operator, old, none, everywhere, s, buffer, bounds)
-        new = _keep(new, size, s, buffer, first, last, eps)
-        size = new.last[s]
-        buffer, top = _place_curve(buffer, last, old if stationary else new, s, operator.tilt, -1.0)
+        new = _keep(new, size, s, buffer, first, last, eps, lean)
+        size, u = new.last[s], old if stationary else new
+        left = right = further = 0.0
+        if lean:
+            # Any shifts give a valid bound. These make it about the narrowest.
+            buffer = reserve(buffer, 2 * last - first)
+            least, most = apart(buffer[last : corners(buffer, last, first, last)], _knots(u, s), lean, tilt)
+            left, right, further = lean * (least - slack), lean * (most + slack), lean * (least - slack - margin)
+        buffer, top = _place_curve(buffer, last, u, s, tilt, -1.0, right)
         buffer = reserve(buffer, 2 * top - first)
-        least = extremes(buffer, top, add(buffer, top, first, last))[0]
-        low, level = min(low, least), least - slack
+        high = extremes(buffer, top, add(buffer, top, first, last))[1]
+        buffer, middle = _place_curve(buffer, last, u, s, tilt, -1.0, left)
+        buffer, top = _place_curve(buffer, middle, u, s, tilt, -1.0, further)
+        buffer = reserve(buffer, 2 * top - first)
+        low = extremes(buffer, top, add(buffer, top, first, last))[0]
+        residuals[s, 0], residuals[s, 1], residuals[s, 2], residuals[s, 3] = left, low, right, high
+        level = low - slack
         for pair in range(pairs[s], pairs[s + 1]):
             begin, end = bounds[pair - pairs[s]], bounds[pair - pairs[s] + 1]
             buffer = reserve(buffer, 2 * top - last + end - begin)
             stop = add(buffer, top, begin, last)
-            high = max(high, extremes(buffer, top, stop)[1])
             tight_ends = reserve(tight_ends, tight_size + stop - top)
-            wide_ends = reserve(wide_ends, wide_size + stop - top)
             tight.first[pair], wide.first[pair] = tight_size // 2, wide_size // 2
             tight_size = above(buffer, top, stop, level, level, operator.lattice, tight_ends, tight_size)
-            enter, leave = level - margin, level - 2 * margin
-            wide_size = above(buffer, top, stop, enter, leave, NO, wide_ends, wide_size)
+            if lean:
+                stop = add(buffer, top, begin, middle)
+            wide_ends = reserve(wide_ends, wide_size + stop - top)
+            wide_size = above(buffer, top, stop, level - margin, level - 2 * margin, NO, wide_ends, wide_size)
             tight.last[pair], wide.last[pair] = tight_size // 2, wide_size // 2
     return (
         Ragged(new.first, new.last, new.data[: 2 * size]),
         Ragged(tight.first, tight.last, tight_ends[:tight_size]),
         Ragged(wide.first, wide.last, wide_ends[:wide_size]),
-        low,
-        high,
     )
 
 
@@ -178,21 +201,22 @@ def mix(curves: Ragged, states: Ints, weights: Floats, tilt: float) -> Floats:
     """The pieces of a weighted sum of curves."""
     buffer, bounds = np.empty(1024), np.zeros(2 * len(states), np.int64)
     for i in range(len(states)):
-        buffer, bounds[i + 1] = _place_curve(buffer, bounds[i], curves, states[i], tilt, weights[i])
+        buffer, bounds[i + 1] = _place_curve(buffer, bounds[i], curves, states[i], tilt, weights[i], 0.0)
     buffer, first, last = _fold(buffer, bounds, len(states), YES, NO)
     return buffer[first:last]
 
 
 @kernel
-def magnitudes(curves: Ragged, tilt: float) -> tuple[float, float]:
-    """The largest ``|y| + |slope * x|`` at either end of any piece, and the steepest slope."""
-    size, steepest, knots = 0.0, 1.0, curves.data
+def magnitudes(curves: Ragged, tilt: float) -> tuple[float, float, bool]:
+    """The largest ``|y| + |slope * x|`` at either end of any piece, the steepest slope, and whether none falls."""
+    size, steepest, rising, knots = 0.0, 1.0, True, curves.data
     for s in range(len(curves.first)):
         before = 1.0
         for k in range(curves.first[s], curves.last[s]):
             x, y, after = knots[unsigned(2 * k)], knots[unsigned(2 * k + 1)], tilt
             if k + 1 < curves.last[s]:
-                after = abs((knots[unsigned(2 * k + 3)] - y) / (knots[unsigned(2 * k + 2)] - x))
+                rise = knots[unsigned(2 * k + 3)] - y
+                after, rising = abs(rise / (knots[unsigned(2 * k + 2)] - x)), rising and rise >= 0
             size, steepest = max(size, abs(y) + max(before, after) * abs(x)), max(steepest, after)
             before = after
-    return size, steepest
+    return size, steepest, rising

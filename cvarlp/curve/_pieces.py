@@ -7,7 +7,7 @@ The caller has made room. Sums and maxima need no division in this form.
 
 import numpy as np
 
-from cvarlp._jit import kernel, unsigned
+from cvarlp._jit import kernel, shared, unsigned
 from cvarlp._ragged import count_up_to
 from cvarlp._types import Floats
 
@@ -52,20 +52,30 @@ def place(
     return top
 
 
+@shared
+def _rank(bits: int) -> int:
+    """An integer that sorts as the float with these bits does."""
+    return bits ^ ((bits >> 63) & (2**63 - 1))
+
+
 @kernel
 def add(buffer: Floats, top: int, a: int, b: int) -> int:
+    # Which input moves on is as good as random, so there is no branch on it. The loop then waits on
+    # each comparison, and integers read one piece ahead are the quickest to compare.
+    bits = buffer.view(np.int64)
+    rank_a, rank_b = _rank(bits[a]), _rank(bits[b])
     while True:
-        end_a, end_b = buffer[unsigned(a)], buffer[unsigned(b)]
-        end = min(end_a, end_b)
+        next_a, next_b = _rank(bits[unsigned(a + 3)]), _rank(bits[unsigned(b + 3)])
+        end = min(buffer[unsigned(a)], buffer[unsigned(b)])
         intercept = buffer[unsigned(a + 1)] + buffer[unsigned(b + 1)]
         slope = buffer[unsigned(a + 2)] + buffer[unsigned(b + 2)]
         buffer[unsigned(top)], buffer[unsigned(top + 1)], buffer[unsigned(top + 2)] = end, intercept, slope
         top += 3
         if end == np.inf:
             return top
-        # No branch here: which input moves on is as good as random.
-        a += 3 * (end_a <= end_b)
-        b += 3 * (end_b <= end_a)
+        move_a, move_b = -np.int64(rank_a <= rank_b), -np.int64(rank_b <= rank_a)
+        a, rank_a = a + (3 & move_a), rank_a ^ ((rank_a ^ next_a) & move_a)
+        b, rank_b = b + (3 & move_b), rank_b ^ ((rank_b ^ next_b) & move_b)
 
 
 @kernel
@@ -73,6 +83,12 @@ def maximum(buffer: Floats, top: int, a: int, b: int, lattice: bool) -> int:
     """The upper envelope. On a `lattice` it is exact at the integers, and keeps its knots there."""
     left, intercept, slope, second = -np.inf, np.nan, np.nan, top + 3
     while left < np.inf:
+        if min(buffer[unsigned(a + 1)], buffer[unsigned(b + 1)]) <= ABSENT:
+            a, b = (a, b) if buffer[a + 1] <= ABSENT else (b, a)
+            while buffer[unsigned(b)] < buffer[unsigned(a)]:
+                left, intercept, slope = buffer[unsigned(b)], buffer[unsigned(b + 1)], buffer[unsigned(b + 2)]
+                buffer[unsigned(top)], buffer[unsigned(top + 1)], buffer[unsigned(top + 2)] = left, intercept, slope
+                top, b = top + 3, b + 3
         end_a, end_b = buffer[unsigned(a)], buffer[unsigned(b)]
         end = min(end_a, end_b)
         if end > left:
@@ -113,6 +129,16 @@ def maximum(buffer: Floats, top: int, a: int, b: int, lattice: bool) -> int:
 
 
 @kernel
+def corners(buffer: Floats, top: int, first: int, last: int) -> int:
+    """Write a function's knots, as pairs (budget, value)."""
+    for i in range(first, last - 3, 3):
+        x = buffer[unsigned(i)]
+        buffer[unsigned(top)], buffer[unsigned(top + 1)] = x, buffer[unsigned(i + 4)] + buffer[unsigned(i + 5)] * x
+        top += 2
+    return top
+
+
+@kernel
 def extremes(buffer: Floats, first: int, last: int) -> tuple[float, float]:
     """The least and greatest value of a function whose tails are flat."""
     least, most = np.inf, -np.inf
@@ -143,42 +169,4 @@ def above(
     if inside:
         ends[size] = np.inf
         size += 1
-    return size
-
-
-@kernel
-def thin(buffer: Floats, first: int, last: int, eps: float, knots: Floats, size: int) -> int:
-    """Append to `knots` a curve within `eps` of the function, and not above the line of its right tail.
-
-    From the right, each segment runs on for as long as some slope fits every point passed.
-    """
-    tail_intercept, tail_slope = buffer[last - 2], buffer[last - 1]
-    begin = size
-    from_x = passed_x = buffer[last - 6]
-    from_y = passed_y = tail_intercept + tail_slope * from_x
-    knots[size], knots[size + 1] = from_x, from_y
-    size += 2
-    least, most = -1.0, 2.0
-    for i in range(last - 9, first - 6, -3):
-        done = i < first
-        x = buffer[unsigned(max(i, first))]
-        if x >= passed_x and not done:
-            continue
-        y = buffer[unsigned(i + 4)] + buffer[unsigned(i + 5)] * x
-        ceiling = min(y + eps, max(y, tail_intercept + tail_slope * x))
-        inverse = 1 / (from_x - x)
-        low, high = max(least, (from_y - ceiling) * inverse), min(most, (from_y - y + eps) * inverse)
-        if low > high or done:
-            if passed_x < from_x:
-                slope = min(max((from_y - passed_y) / (from_x - passed_x), least), most)
-                from_x, from_y = passed_x, from_y - slope * (from_x - passed_x)
-                knots[unsigned(size)], knots[unsigned(size + 1)] = from_x, from_y
-                size += 2
-            inverse = 1 / (from_x - x)
-            low = min(max((from_y - ceiling) * inverse, -1.0), 2.0)
-            high = min(max((from_y - y + eps) * inverse, -1.0), 2.0)
-        least, most, passed_x, passed_y = low, high, x, y
-    for i in range((size - begin) // 4):
-        a, b = begin + 2 * i, size - 2 * i - 2
-        knots[a], knots[a + 1], knots[b], knots[b + 1] = knots[b], knots[b + 1], knots[a], knots[a + 1]
     return size

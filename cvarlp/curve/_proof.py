@@ -21,9 +21,9 @@ from cvarlp.policy._ties import break_ties
 
 @dataclass(frozen=True, eq=False)
 class CurveProof:
-    """Curves and windows by step, with ``u + below <= u* <= u + above`` for the first step's curves u.
+    """Curves and windows by step. For the first step's, ``u(z + left) + below <= u*(z) <= u(z + right) + above``.
 
-    Any policy that stays within the windows is worth ``u + below`` at least.
+    Any policy that stays within the windows keeps the first inequality.
     """
 
     mdp: MDP
@@ -34,6 +34,8 @@ class CurveProof:
     windows: tuple[Ragged, ...]
     below: float
     above: float
+    left: float
+    right: float
 
     def bracket(self, objective: Objective) -> Bracket:
         budgets, values, slack = self._at_start
@@ -41,14 +43,16 @@ class CurveProof:
         attained = objective.gain * values - budgets
         best = int(attained.argmax())
         value, budget = float(attained[best]), float(budgets[best])
-        rounding = allowance(0, abs(value) + abs(budget))
-        lower = value + objective.gain * (self.below - slack) - rounding
-        return Bracket(lower, value + objective.gain * (self.above + slack) + rounding, budget)
+        rounding = allowance(0, abs(value) + abs(budget) + max(-self.left, self.right))
+        lower = value + self.left + objective.gain * (self.below - slack) - rounding
+        upper = value + self.right + objective.gain * (self.above + slack) + rounding
+        return Bracket(lower, upper, budget - self.left)
 
     @property
     def tracker(self) -> Tracker:
         budgets = [layer.data[::2] for layer in self.curves]
-        return Tracker.unrounded(self.mdp, float(min(map(np.min, budgets))), float(max(map(np.max, budgets))))
+        low, high = float(min(map(np.min, budgets))), float(max(map(np.max, budgets)))
+        return Tracker.unrounded(self.mdp, low - self.left, high - self.left)
 
     @cached_property
     def rule(self) -> Rule:

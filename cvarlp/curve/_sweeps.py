@@ -17,72 +17,101 @@ from cvarlp.model._corners import allowance, reward_scale
 R = TypeVar("R")
 _THREADED = 20_000  # Knots read in a sweep; fewer take less time than waking a thread.
 _MOST_CHUNKS = 16
+_SETTLED = 4.0  # A change of this many thinning errors only moves knots about.
+_LAG = 1.5  # Times the median change.
+_EXTRA = 0.4  # The work spent on states that lag, as a share of a sweep.
+_MOST_REPEATS = 5
 
 
 class Certified(NamedTuple):
-    """One exact backup. ``low <= Tu - u <= high``, rounding included, and `low` holds within `windows`."""
+    """One exact backup. ``u(z + left) + low <= Tu(z) <= u(z + right) + high``, rounding included.
+
+    The first inequality holds for every pair within its `windows`.
+    """
 
     curves: Ragged
     windows: Ragged
     promising: Ragged
     low: float
     high: float
+    left: float
+    right: float
     slack: float
 
 
 class Sweeper:
     """Runs one operator. States are split into chunks by their work alone, never by the thread count."""
 
-    def __init__(self, operator: Operator, order: Ints, watch: Watch) -> None:
+    def __init__(self, operator: Operator, order: Ints, duration: float, watch: Watch) -> None:
         table = operator.table
-        self._operator, self._order, self._watch = operator, order, watch
+        self._operator, self._order, self._duration, self._watch = operator, order, duration, watch
         self._first_outcome = table.outcomes[table.pairs[:-1]]
         self._width, self._mean_reward = table.width, reward_scale(table)
         self._far_reward = max(table.reward.max(), 0.0) + operator.tilt * max(-table.reward.min(), 0.0)
-        self._bounds = 2 * (int(np.diff(table.pairs).max()) + self._width) + 2
+        self._rivals, self._changes = int(np.diff(table.pairs).max()), np.zeros(len(order))
         self._everywhere = Ragged.singles(*np.repeat([[-np.inf], [np.inf]], len(table.action), axis=1))
         chunks = 2 * min(1 + len(order) // 256, _MOST_CHUNKS // 2)
         self._shares = np.arange(1, chunks) / chunks
 
-    def rounding_error(self, curves: Ragged) -> float:
+    def improve(self, curves: Ragged, windows: Ragged, eps: float, lean: float) -> tuple[Ragged, float]:
+        """Return better curves, and the largest change. States that lag behind the rest get several backups."""
+        changes, load = self._changes, self._load(curves)
+        lagging = changes > max(changes.max() / 2, _LAG * np.median(changes), _SETTLED * eps)
+        repeats = min(int(_EXTRA * load.sum() / load[lagging].sum()), _MOST_REPEATS) if lagging.any() else 0
+
+        def work(states: Ints, bounds: Ints) -> Ragged:
+            if repeats:
+                states = np.append(np.tile(states[lagging[states]], repeats), states)
+            return _kernels.improve(
+                self._operator, curves, windows, states, eps, lean, changes, bounds, self._watch.halt
+            )
+
+        return join(self._run(work, curves, load, 1 + repeats * lagging, 0.0)), float(changes.max())
+
+    def certify(
+        self, curves: Ragged, eps: float, margin: float | None, lean: float = 0.0, held: float = 0.0
+    ) -> Certified:
+        """Compare the backup with `curves`, or, given no `margin`, with its own thinned form."""
+        slack, steepest, rising = self._rounding_error(curves)
+        # One state's shift may stand for another's only if no curve falls.
+        settings = max(eps, slack / 16), lean * rising, slack / 2, margin or 0.0, margin is not None
+        residuals = np.empty((len(self._order), 4))
+
+        def work(states: Ints, bounds: Ints) -> tuple[Ragged, Ragged, Ragged]:
+            return _kernels.certify(
+                self._operator, curves, self._everywhere, states, *settings, residuals, bounds, self._watch.halt
+            )
+
+        backup, tight, wide = map(join, zip(*self._run(work, curves, self._load(curves), 1, held), strict=True))
+        (left, low), (right, high) = residuals[:, :2].min(axis=0).tolist(), residuals[:, 2:].max(axis=0).tolist()
+        if margin is None:
+            slack = max(slack, self._rounding_error(backup)[0])
+        # The shifts add to the numbers handled, here and once they are summed over time.
+        shifted = slack + allowance(0, steepest * max(-left, right) * self._duration)
+        return Certified(backup, tight, wide, low - 2 * shifted, high + shifted, left, right, slack)
+
+    def _rounding_error(self, curves: Ragged) -> tuple[float, float, bool]:
         """The floating-point allowance for a backup that reads, or is compared with, these curves.
 
         An outcome's line is evaluated where its own curve is, which costs that curve's magnitude and
         its reward by its probability, or out on a tail, at another outcome's knot.
         """
-        size, steepest = _kernels.magnitudes(curves, self._operator.tilt)
-        return allowance(self._width, 2 * size + 2 * steepest * self._mean_reward + self._far_reward)
+        size, steepest, rising = _kernels.magnitudes(curves, self._operator.tilt)
+        scale = 2 * size + 2 * steepest * self._mean_reward + self._far_reward
+        return allowance(self._width + self._rivals.bit_length(), scale), steepest, rising
 
-    def improve(self, curves: Ragged, windows: Ragged, eps: float) -> tuple[Ragged, float]:
-        def work(states: Ints, bounds: Ints) -> tuple[Ragged, float]:
-            return _kernels.improve(self._operator, curves, windows, states, eps, bounds, self._watch.halt)
+    def _load(self, curves: Ragged) -> Ints:
+        """The knots that each state's backup reads."""
+        return np.add.reduceat((curves.last - curves.first)[self._operator.table.successor] + 4, self._first_outcome)
 
-        parts, changes = zip(*self._run(work, curves, 0.0), strict=True)
-        return join(parts), max(changes)
-
-    def certify(self, curves: Ragged, eps: float, margin: float | None, held: float = 0.0) -> Certified:
-        """Compare the backup with `curves`, or, given no `margin`, with its own thinned form."""
-        slack = self.rounding_error(curves)
-        settings = max(eps, slack / 16), slack / 2, margin or 0.0, margin is not None
-
-        def work(states: Ints, bounds: Ints) -> tuple[Ragged, Ragged, Ragged, float, float]:
-            return _kernels.certify(
-                self._operator, curves, self._everywhere, states, *settings, bounds, self._watch.halt
-            )
-
-        parts, tight, wide, lows, highs = zip(*self._run(work, curves, held), strict=True)
-        backup = join(parts)
-        if margin is None:
-            slack = max(slack, self.rounding_error(backup))
-        return Certified(backup, join(tight), join(wide), min(lows) - 2 * slack, max(highs) + slack, slack)
-
-    def _run(self, work: Callable[[Ints, Ints], R], curves: Ragged, held: float) -> list[R]:
+    def _run(
+        self, work: Callable[[Ints, Ints], R], curves: Ragged, load: Ints, backups: Ints | int, held: float
+    ) -> list[R]:
         """Run `work` on each chunk, unless that and the `held` bytes will not fit."""
-        watch, knots = self._watch, curves.last - curves.first
+        watch, effort = self._watch, (load * backups)[self._order]
         watch.check()
-        load = np.add.reduceat(knots[self._operator.table.successor] + 4, self._first_outcome)[self._order]
-        total = np.cumsum(load)
-        cuts = [0, *np.searchsorted(total - load / 2, self._shares * total[-1]).tolist(), len(load)]
+        total = np.cumsum(effort)
+        cuts = [0, *np.searchsorted(total - effort / 2, self._shares * total[-1]).tolist(), len(load)]
         chunks = [self._order[a:b] for a, b in pairwise(cuts) if a < b]
         scratch = 36.0 * load.max() * (3 + self._width.bit_length())
         spare = watch.max_memory - held - 6 * curves.data.nbytes
@@ -90,7 +119,7 @@ class Sweeper:
             raise Stop(out_of_memory(watch))
 
         def run(states: Ints) -> R:
-            return work(states, np.empty(self._bounds, np.int64))
+            return work(states, np.empty(2 * (self._rivals + self._width) + 2, np.int64))
 
         if total[-1] < _THREADED:
             return [run(chunk) for chunk in chunks]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvarlp._objective import Objective
+from cvarlp._types import Floats
 from cvarlp._watch import Stop, Watch
 from cvarlp.curve._iteration import Induction, Rounds
 from cvarlp.curve._proof import CurveProof
@@ -40,34 +41,48 @@ def prove(
     with watch.guard():
         best, idle = solver.first(), 0
         exact = best.lattice and tol is None and mdp._layers * len(mdp.states) * mdp._span <= _EXACT_CELLS
+        gains = np.array([objective.gain for objective in objectives])
         while idle < _MOST_IDLE:
-            width, noise = best.above - best.below, solver.floor
-            goal, status = np.inf, ""
-            for objective in objectives:
-                lower, upper, _ = best.bracket(objective)
-                gain, middle = objective.gain, (lower + upper) / 2
-                if tol is not None and tol >= gain * noise:
-                    enough = wanted = tol
-                else:
-                    # A tolerance out of reach earns the default, not a long solve that must fail.
-                    enough = default_tolerance(mdp, corners, lower, upper, gain * noise)
-                    wanted = default_tolerance(mdp, corners, middle, middle, gain * noise)
-                    if enough < gain * noise:
-                        enough = wanted = max(gain * noise, gain * RELATIVE**2 * mdp._span)
-                if exact:
-                    enough = wanted = gain * noise
-                if upper - lower > enough:
-                    outer = upper - lower - gain * width
-                    goal = min(goal, max(0.99 * min(wanted, upper - lower) - outer, gain * noise / 2) / gain)
-                    status = f"curves: gap {upper - lower:.1e}, target {wanted:.1e}"
-            if not status:
+            noise, gaps = solver.floor, _gaps(best, objectives)
+            enough, wanted = np.array([_targets(best, objective, tol, noise) for objective in objectives]).T
+            if exact:
+                enough = wanted = gains * noise
+            if (gaps <= enough).all():
                 break
-            watch.show(status)
-            proof = solver.refine(min(goal, 0.9 * width))
-            idle = 0 if proof.above - proof.below < 0.99 * width else idle + 1
-            if proof.above - proof.below < width:
+            worst = int((gaps / enough).argmax())
+            watch.show(f"curves: gap {gaps[worst]:.1e}, target {wanted[worst]:.1e}")
+            width = best.above - best.below
+            outer = gaps - gains * width - (best.right - best.left)
+            room = 0.99 * np.where(gaps > enough, np.minimum(wanted, gaps), wanted) - outer
+            room = np.maximum(room, gains * noise / 2)
+            # Half of the room goes to errors in budget, or less where rounding needs it for errors in value.
+            upright, lean = float((room / gains).min()), 0.0
+            if mdp.horizon is None and mdp.discount < 1 and upright > noise:
+                lean = (float(room.min()) / upright - 1) * (1 - noise / upright)
+            proof = solver.refine(min(float((room / (gains + lean)).min()), 0.9 * width), lean)
+            progress = (_gaps(proof, objectives) / wanted).max() / (gaps / wanted).max()
+            idle = 0 if progress < 0.99 else idle + 1
+            if progress < 1:
                 best = proof
     return best, noise
+
+
+def _gaps(proof: CurveProof, objectives: Sequence[Objective]) -> Floats:
+    return np.array([upper - lower for lower, upper, _ in map(proof.bracket, objectives)])
+
+
+def _targets(proof: CurveProof, objective: Objective, tol: float | None, noise: float) -> tuple[float, float]:
+    """The gap that would do now, and the one to aim for, which expects the answer in the bracket's middle."""
+    mdp, floor = proof.mdp, objective.gain * noise
+    if tol is not None and tol >= floor:
+        return tol, tol
+    # A tolerance out of reach earns the default, not a long solve that must fail.
+    lower, upper, _ = proof.bracket(objective)
+    enough, middle = default_tolerance(mdp, proof.corners, lower, upper, floor), (lower + upper) / 2
+    if enough < floor:
+        enough = max(floor, objective.gain * RELATIVE**2 * mdp._span)
+        return enough, enough
+    return enough, default_tolerance(mdp, proof.corners, middle, middle, floor)
 
 
 def unreachable(tol: float, noise: float) -> Stop:

@@ -16,7 +16,7 @@ from cvarlp._files import replacing
 from cvarlp._types import File, Ints
 
 FORMAT = "cvarlp-solution"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,13 @@ def read_archive(path: File, max_memory: float) -> Archive:
             header = json.loads(_member(packed, "header.npy").tobytes())
             if header["format"] != FORMAT:
                 raise ValueError("its header names another format")
-            if header["version"] != VERSION:
+            if header["version"] not in range(1, VERSION + 1):
                 version = _checks.show(header["version"])
                 raise ModelError(f"{name} has format version {version}; it needs a later cvarlp")
-            return Archive(name, header, {p.removesuffix(".npy"): _member(packed, p) for p in packed.namelist()})
+            arrays = {part.removesuffix(".npy"): _member(packed, part) for part in packed.namelist()}
+            if header["version"] == 1:
+                arrays["curve_shift"] = np.zeros(2)
+            return Archive(name, header, arrays)
     except ModelError:
         raise
     except Exception as error:  # A damaged zip or npy header can raise nearly anything.

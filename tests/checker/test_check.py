@@ -64,6 +64,21 @@ def test_a_moved_curve_fails(saved, state, direction):
     assert not cvarlp.check(path)
 
 
+@pytest.mark.parametrize("change", ["slide", "unshift"])
+def test_curves_out_of_place_fail(crater, tmp_path, change):
+    solution, path = cvarlp.solve(crater, 0.05, tol=1e-2), tmp_path / "plan.npz"
+    solution.save(path)
+
+    def move(arrays):
+        if change == "slide":
+            arrays["curve_knots"][slice(*arrays["curve_rows"][15:17]), 0] += 1.1 * solution.gap
+        else:
+            arrays["curve_shift"] *= 0
+
+    rewrite(path, move)
+    assert not cvarlp.check(path)
+
+
 @pytest.mark.parametrize(
     "change",
     [
