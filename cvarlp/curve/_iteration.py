@@ -1,7 +1,8 @@
 """The two ways to better curves: rounds of sweeps with no horizon, backward induction with one.
 
 Each is asked for a `width`, the ``above - below`` of a proof, and returns a valid proof that is on the
-way to it. With a `lean`, the proof's ``right - left`` may be that many times as much. Nothing but the certificate is trusted, so all the rest is free to cut corners.
+way to it. With a `lean`, the proof's ``right - left`` may be that many times as much. Nothing
+but the certificate is trusted, so all the rest is free to cut corners.
 """
 
 import math

@@ -73,7 +73,7 @@ def add(buffer: Floats, top: int, a: int, b: int) -> int:
         top += 3
         if end == np.inf:
             return top
-        move_a, move_b = -np.int64(rank_a <= rank_b), -np.int64(rank_b <= rank_a)
+        move_a, move_b = -int(rank_a <= rank_b), -int(rank_b <= rank_a)
         a, rank_a = a + (3 & move_a), rank_a ^ ((rank_a ^ next_a) & move_a)
         b, rank_b = b + (3 & move_b), rank_b ^ ((rank_b ^ next_b) & move_b)
 

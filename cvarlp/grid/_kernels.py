@@ -6,12 +6,15 @@ for them all.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cvarlp._jit import kernel, shared, unsigned
 from cvarlp._ragged import Ragged, reserve
 from cvarlp._types import Floats, Ints
 from cvarlp.model._table import Table
 from cvarlp.policy._budget import Grid, grid_index, grid_offset
+
+_SET_UP = 32  # What it costs to start on a stretch, in cells.
 
 
 @shared
@@ -53,7 +56,16 @@ def safe_indices(table: Table, grid: Grid) -> Ints:
 
 @kernel
 def _back_up(
-    table: Table, grid: Grid, tilt: float, values: Floats, pair: int, first: int, last: int, q: Floats, mix: Floats
+    table: Table,
+    grid: Grid,
+    tilt: float,
+    values: Floats,
+    pair: int,
+    first: int,
+    last: int,
+    q: Floats,
+    mix: Floats,
+    reached: NDArray[np.uint64],
 ) -> None:
     """Fill ``q[first:last]``. Outcomes of equal reward are mixed first, so they share one gather."""
     _, _, outcomes, successor, probability, reward = table
@@ -76,32 +88,64 @@ def _back_up(
                 chance += p
                 o += 1
             source, weight = mix, grid.discount
+        # Apart from the gather, the arithmetic runs in vector registers.
         for k in range(first, last):
-            later = source[unsigned(grid_index(grid, k, offset, 0))]
-            q[unsigned(k)] += chance * redistributed(k * grid.step, paid, tilt) + weight * later
+            reached[unsigned(k)] = grid_index(grid, k, offset, 0)
+            q[unsigned(k)] += chance * redistributed(k * grid.step, paid, tilt)
+        for k in range(first, last):
+            q[unsigned(k)] += weight * source[reached[unsigned(k)]]
+
+
+@kernel
+def _stale(table: Table, grid: Grid, state: int, spans: Ints, moved: Ints) -> tuple[int, int]:
+    """A stretch of budgets that holds those where a pair, within its span, leads to a cell that has moved."""
+    first, last = grid.half + 1, 0
+    for pair in range(table.pairs[state], table.pairs[state + 1]):
+        if spans[pair, 0] < spans[pair, 1]:
+            low, high = np.inf, -np.inf
+            for o in range(table.outcomes[pair], table.outcomes[pair + 1]):
+                begin, end = moved[table.successor[o], 0], moved[table.successor[o], 1]
+                if begin < end:
+                    offset = grid_offset(grid, table.reward[o])
+                    low = min(low, grid.discount * (begin - 1) - offset)
+                    high = max(high, grid.discount * end - offset + 1 if end <= grid.half else np.inf)
+            low, high = max(low, spans[pair, 0]), min(high, spans[pair, 1])
+            if low < high:
+                first, last = min(first, int(low)), max(last, int(high))
+    return first, last
 
 
 @kernel
 def sweep(
-    table: Table, grid: Grid, tilt: float, values: Floats, order: Ints, ends: Ints, spans: Ints, full: bool
-) -> float:
-    """Update the cells ``1 : ends[s]`` in place, and return the largest change.
+    table: Table,
+    grid: Grid,
+    tilt: float,
+    values: Floats,
+    order: Ints,
+    ends: Ints,
+    spans: Ints,
+    moved: Ints,
+    notable: float,
+    full: bool,
+) -> tuple[float, int]:
+    """Update cells among ``1 : ends[s]`` in place; return the largest change and the work done.
 
-    A full sweep tries every action and records in `spans` the stretch of budgets where each pair
-    won. Other sweeps try a pair within its stretch only.
+    A full sweep tries every action in every cell, and records in `spans` the stretch of budgets where
+    each pair won. Other sweeps try a pair within its stretch only, and only where its successors moved.
+    Each state's stretch that changed by more than `notable` goes to `moved`.
     """
     q, mix, best = np.empty(grid.half + 1), np.empty(grid.half + 1), np.empty(grid.half + 1)
-    winner, moved = np.zeros(grid.half + 1, np.int64), np.zeros(grid.half + 1)
+    winner, reached = np.zeros(grid.half + 1, np.int64), np.empty(grid.half + 1, np.uint64)
+    change, work = np.zeros(grid.half + 1), 0
     for s in order:
-        end, row = ends[s], values[s]
-        if end <= 1:
-            continue
-        for k in range(1, end):
+        (begin, end), row = (1, ends[s]) if full else _stale(table, grid, s, spans, moved), values[s]
+        for k in range(begin, end):
             best[unsigned(k)] = -np.inf
         for pair in range(table.pairs[s], table.pairs[s + 1]):
-            first, last = (1, end) if full else (spans[pair, 0], spans[pair, 1])
+            first, last = (begin, end) if full else (max(begin, spans[pair, 0]), min(end, spans[pair, 1]))
             if first < last:
-                _back_up(table, grid, tilt, values, pair, first, last, q, mix)
+                _back_up(table, grid, tilt, values, pair, first, last, q, mix, reached)
+                work += (last - first + _SET_UP) * (table.outcomes[pair + 1] - table.outcomes[pair])
                 for k in range(first, last):
                     i = unsigned(k)
                     better = q[i] > best[i]
@@ -109,10 +153,13 @@ def sweep(
                     best[i] = q[i] if better else best[i]
             if full:
                 spans[pair, 0], spans[pair, 1] = end, 0
-        for k in range(1, end):
+        first, last = end, 0
+        for k in range(begin, end):
             i = unsigned(k)
-            moved[i] = max(moved[i], abs(best[i] - row[i]))
-            row[i] = best[i]
+            step = abs(best[i] - row[i])
+            change[i], row[i] = max(change[i], step), best[i]
+            first, last = min(first, k if step > notable else end), max(last, k + 1 if step > notable else 0)
+        moved[s, 0], moved[s, 1] = first, last
         if full:
             first = 1
             for k in range(2, end + 1):
@@ -120,10 +167,10 @@ def sweep(
                     pair = winner[first]
                     spans[pair, 0], spans[pair, 1] = min(spans[pair, 0], first), k
                     first = k
-    change = 0.0
-    for k in range(len(moved)):
-        change = max(change, moved[k])
-    return change
+    largest = 0.0
+    for k in range(len(change)):
+        largest = max(largest, change[k])
+    return largest, work
 
 
 @kernel
@@ -137,7 +184,7 @@ def certify(table: Table, grid: Grid, tilt: float, values: Floats, slack: float)
     most = 1
     for s in range(len(values)):
         most = max(most, pairs[s + 1] - pairs[s])
-    q, mix, best = np.empty((most, size)), np.empty(size), np.empty(size)
+    q, mix, best, reached = np.empty((most, size)), np.empty(size), np.empty(size), np.empty(size, np.uint64)
     first, last = np.zeros(pairs[-1], np.int64), np.zeros(pairs[-1], np.int64)
     ends, count = np.empty(64), 0
     low, high = np.inf, -np.inf
@@ -147,7 +194,7 @@ def certify(table: Table, grid: Grid, tilt: float, values: Floats, slack: float)
             best[k] = -np.inf
         for pair in range(pairs[s], pairs[s + 1]):
             gain = q[pair - pairs[s]]
-            _back_up(table, grid, tilt, values, pair, 0, size, gain, mix)
+            _back_up(table, grid, tilt, values, pair, 0, size, gain, mix, reached)
             for k in range(size):
                 gain[k] -= row[k]
                 best[k] = max(best[k], gain[k])

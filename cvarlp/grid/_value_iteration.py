@@ -9,33 +9,37 @@ from cvarlp._watch import Watch
 from cvarlp.grid._kernels import sweep
 from cvarlp.grid._problem import Problem
 
-_MOST_FROZEN = 12
+_STEP = 30.0  # By how much cheap sweeps lower the change before a full one.
+_CHEAP_WORK = 3.0  # The most that they may cost, in full sweeps.
+_NOTABLE = 30.0  # A cell has settled when the largest change is this many times its own.
 
 
 def matrix_free(problem: Problem, values: Floats, watch: Watch, target: float | None = None) -> int:
     """Improve `values` in place until their residual is under `target`; return the number of sweeps.
 
     After a full sweep that moved no value by more than d, the residual is at most discount * d.
-    Between full sweeps come cheap ones that keep each action to the budgets where it last won.
+    Between full sweeps come cheap ones, which keep each action to the budgets where it last won and
+    pass over what has settled.
     """
-    target = problem.target if target is None else target
-    spans = np.zeros((len(problem.mdp._table.action), 2), np.int64)
-    arguments = problem.mdp._table, problem.grid, problem.tilt, values, problem.order, problem.ends, spans
-    sweeps, least = 0, math.inf
+    target, mdp = problem.target if target is None else target, problem.mdp
+    spans, moved = np.zeros((len(mdp._table.action), 2), np.int64), np.zeros((len(values), 2), np.int64)
+    arguments = mdp._table, problem.grid, problem.tilt, values, problem.order, problem.ends, spans, moved
+    sweeps, least, settled = 0, math.inf, 0.0
     with watch.guard():
         while True:
             watch.check()
-            change = sweep(*arguments, True)
+            change, work = sweep(*arguments, target / 2, True)
             sweeps += 1
-            if change * problem.mdp.discount <= target:
+            if change * mdp.discount <= target:
                 break
             watch.show(f"value iteration: residual {change:.1e}, target {target:.1e}")
-            # Frozen sweeps need not contract, so they are used only while they pay.
-            for _ in range(_MOST_FROZEN if change < least else 0):
+            # Cheap sweeps need not contract, so they are used only while they pay, and longer once actions stay put.
+            goal = max(change / (_STEP if change > 2 * settled else _STEP**3), target / 2)
+            spare, settled = _CHEAP_WORK * work * (change < least), change
+            while spare > 0 and settled > goal:
                 watch.check()
-                sweeps += 1
-                if sweep(*arguments, False) <= max(change / 30, target / 2):
-                    break
+                settled, work = sweep(*arguments, max(goal, settled / _NOTABLE) / 2, False)
+                sweeps, spare = sweeps + 1, spare - work
             least = min(least, change)
     return sweeps
 
