@@ -1,6 +1,6 @@
 """``python -m cvarlp``."""
 
-from cvarlp.cli._main import main
+from cvarlp.cli._main import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(program())

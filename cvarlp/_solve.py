@@ -48,7 +48,7 @@ def solve(
         or "vi" if `bins` is given.
     tol : float, optional
         For curves, the widest ``upper - lower`` to accept. The default is 1e-4 of the answer's size,
-        or, for answers near 0, at most 1e-6 of the return span.
+        or, for answers near 0, at most 1e-7 of the return span.
     bins : int, optional
         For a grid, the even number of intervals; 5,000 by default.
     mean_weight : float

@@ -37,7 +37,7 @@ class Watch:
     ) -> None:
         self._limit = math.inf if time_limit is None else _checks.positive("time_limit", time_limit)
         self._deadline = time.monotonic() + self._limit
-        self.threads = _cores() if threads is None else _checks.whole("threads", threads, 1)
+        self.threads = cores() if threads is None else _checks.whole("threads", threads, 1)
         self.max_memory = _checks.positive("max_memory", max_memory)
         self.reason: str | None = None
         self.halt = np.zeros(1, np.int64)
@@ -120,5 +120,5 @@ class Watch:
         return [future.result() for future in futures]
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

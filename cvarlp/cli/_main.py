@@ -1,6 +1,7 @@
 """The command line: its arguments, and how errors become exit statuses."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -35,6 +36,15 @@ class _CompileNotice(event.Listener):
 
     def on_end(self, _: Any) -> None:
         pass
+
+
+def program() -> int:
+    """`main` as a process of its own. Collecting Numba's many objects would take a quarter of a short run."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -14,7 +14,7 @@ from cvarlp.model._mdp import MDP
 from cvarlp.model._table import first_largest
 
 RELATIVE = 1e-4  # Of the answer's size.
-ABSOLUTE = 1e-6  # Of the return span.
+ABSOLUTE = 1e-7  # Of the return span.
 _EXACT_CELLS = 2e7  # Steps times states times integer returns, up to which the default is to be exact.
 _MOST_IDLE = 8
 

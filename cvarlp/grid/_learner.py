@@ -7,6 +7,7 @@ every sample moves them alike.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cvarlp._jit import kernel, unsigned
 from cvarlp._ragged import count_up_to, draw
@@ -29,7 +30,7 @@ class Learner(NamedTuple):
     """`q` and `visits` are by pair, and state s has the pairs ``pairs[s] : pairs[s + 1]``.
 
     `best` is each state's maximum of `q`. Its extra last row is the value of having terminated.
-    `tally` holds the steps taken, and the total size of their updates at index 0.
+    `tally` holds the steps taken, and the total size of their updates at index 0. The rest is scratch.
     """
 
     grid: Grid
@@ -39,6 +40,8 @@ class Learner(NamedTuple):
     best: Floats
     visits: Ints
     tally: Floats
+    reached: NDArray[np.uint64]
+    ahead: Floats
 
 
 def new_learner(grid: Grid, schedule: Schedule, pairs: Ints) -> Learner:
@@ -46,7 +49,9 @@ def new_learner(grid: Grid, schedule: Schedule, pairs: Ints) -> Learner:
     if grid.shift:
         _settle(grid, best[-1])
     q, visits = np.zeros((pairs[-1], grid.half + 1)), np.zeros(pairs[-1], np.int64)
-    return Learner(grid, schedule, pairs, q, best, visits, np.zeros(2))
+    return Learner(
+        grid, schedule, pairs, q, best, visits, np.zeros(2), np.zeros(grid.half + 1, np.uint64), np.zeros(grid.half + 1)
+    )
 
 
 @kernel
@@ -67,15 +72,19 @@ def _settle(grid: Grid, values: Floats) -> None:
 @kernel
 def update(learner: Learner, state: int, pair: int, reward: float, successor: int) -> None:
     """Learn from one sample at every budget. `best` changes last, so a self-loop reads the old values."""
-    grid, schedule, pairs, q, best, visits, tally = learner
+    grid, schedule, pairs, q, best, visits, tally, reached, ahead = learner
     rate = max(schedule.min_step_size, schedule.step_size / (1 + schedule.step_decay * visits[pair]))
     visits[pair] += 1
     offset, paid = grid_offset(grid, reward), reward - grid.shift
     row, later, size = q[pair], best[successor], grid.half + 1
     before = row[0]
+    # Apart from the gather, the arithmetic runs in vector registers.
     for k in range(size):
-        target = redistributed(k * grid.step, paid, 0.0)
-        target += grid.discount * later[unsigned(grid_index(grid, k, offset, 0))]
+        reached[unsigned(k)] = grid_index(grid, k, offset, 0)
+    for k in range(size):
+        ahead[unsigned(k)] = later[reached[unsigned(k)]]
+    for k in range(size):
+        target = redistributed(k * grid.step, paid, 0.0) + grid.discount * ahead[unsigned(k)]
         row[unsigned(k)] += rate * (target - row[unsigned(k)])
     top, row = best[state], q[pairs[state]]
     for k in range(size):

@@ -78,6 +78,13 @@ def decode(name: str, data: bytes, encoding: str | None, notes: list[str]) -> st
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
+def as_utf8(name: str, data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """`decode`, then UTF-8. Plain ASCII is not copied."""
+    if encoding is None and data.isascii() and 0 not in data[:200]:
+        return data.rstrip(b"\x1a")
+    return decode(name, data, encoding, notes).encode(errors="backslashreplace")
+
+
 def _measure(name: str, stream: IO[bytes]) -> None:
     size = 0
     while block := stream.read(4 * MIB):

@@ -3,27 +3,31 @@
 import csv
 import re
 from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from cvarlp._errors import ModelError
 from cvarlp._types import Floats
+from cvarlp._watch import Watch, cores
 from cvarlp.io._header import Schema
 from cvarlp.io._sheet import Column, Header, Numbered, Sheet, find_header, gather
-from cvarlp.model._table import check_size
+from cvarlp.model import _table
 
 _DELIMITERS = ",\t;| "
-_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _NUMBERS = ("probability", "reward", "cost")
-BULK = 200_000  # Characters from which importing Arrow pays.
+BULK = 200_000  # Bytes from which importing Arrow pays.
 
 
-def read_delimited(name: str, text: str, schema: Schema) -> Sheet:
-    if not text.strip():
+def read_delimited(name: str, text: bytes, schema: Schema) -> Sheet:
+    """`text` is UTF-8."""
+    if not text or text.isspace():
         raise ModelError(f"{name} is empty")
-    if len(text) > 10**7:
-        check_size(max(text.count("\n"), text.count("\r")))
+    if len(text) > _table.MAX_OUTCOMES:
+        _table.check_size(max(text.count(b"\n"), text.count(b"\r")))
     tried = []
     for delimiter in _DELIMITERS:
         rows = _rows(name, text, delimiter)
@@ -31,15 +35,17 @@ def read_delimited(name: str, text: str, schema: Schema) -> Sheet:
         if not tried[-1][0].missing:
             break
     header, delimiter, rows = min(tried, key=lambda attempt: attempt[0].missing)
-    sheet = _in_bulk(name, text, delimiter, header, schema) if len(text) > BULK and "action" in schema.names else None
+    sheet = None
+    if len(text) > BULK and "action" in schema.names:
+        sheet = _in_bulk(name, text, delimiter, header, schema)
     sheet = sheet or gather(name, "line", header, schema, rows)
     sheet.semicolons = delimiter == ";"
     return sheet
 
 
-def _rows(name: str, text: str, delimiter: str) -> Iterator[Numbered]:
+def _rows(name: str, text: bytes, delimiter: str) -> Iterator[Numbered]:
     """Each record, with the line on which it begins."""
-    lines = (match.group() for match in _LINE.finditer(text))
+    lines = (match.group().decode() for match in _LINE.finditer(text))
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
@@ -49,40 +55,50 @@ def _rows(name: str, text: str, delimiter: str) -> Iterator[Numbered]:
         raise ModelError(f"{name}, line {line}: {error}; is a quote left open?") from None
 
 
-def _in_bulk(name: str, text: str, delimiter: str, header: Header, schema: Schema) -> Sheet | None:
+def _in_bulk(name: str, text: bytes, delimiter: str, header: Header, schema: Schema) -> Sheet | None:
     """Let Arrow split a regular file. Anything else returns None, and is read row by row."""
     import pyarrow
     import pyarrow.csv
 
     positions = schema.locate(f"{name}, line {header.line}", header.cells)
-    if delimiter == " " or ('"' in text and ' "' in text) or any("\n" in c or "\r" in c for c in header.cells):
+    quoted = b'"' in text
+    if delimiter == " " or (quoted and b' "' in text) or any("\n" in c or "\r" in c for c in header.cells):
         return None
     lines = _LINE.finditer(text)
     begin = [next(lines).end() for _ in range(header.line)][-1]
-    data = pyarrow.py_buffer(text.encode(errors="replace"))[len(text[:begin].encode(errors="replace")) :]
-    names = [str(i) for i in range(len(header.cells))]
-    coded = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
+    # With no quotes every line end is the end of a row, so threads can each take a part.
+    middles = [] if quoted else range(begin, len(text), max(len(text) // cores() + 1, BULK))[1:]
+    cuts = sorted({begin, len(text), *(text.find(b"\n", at) + 1 or len(text) for at in middles)})
+    parts = [pyarrow.py_buffer(text)[first:last] for first, last in pairwise(cuts)]
+    names, string = [str(i) for i in range(len(header.cells))], pyarrow.string()
 
-    def split(number: Any) -> dict[str, Column | Floats]:
-        types = {names[i]: number if role in _NUMBERS else coded for role, i in positions.items()}
+    def parse(number: Any, part: Any) -> Any:
+        types = {names[i]: number if role in _NUMBERS else string for role, i in positions.items()}
         table = pyarrow.csv.read_csv(
-            data,
-            pyarrow.csv.ReadOptions(use_threads=False, column_names=names, block_size=2**24),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
+            part,
+            pyarrow.csv.ReadOptions(use_threads=False, column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted),
             pyarrow.csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[]),
         )
-        arrays = {role: table[names[i]].combine_chunks() for role, i in positions.items()}
-        return {
-            role: Column(a.dictionary.to_pylist(), np.from_dlpack(a.indices).astype(np.int64))
-            if a.type == coded
-            else np.from_dlpack(a)
-            for role, a in arrays.items()
-        }
+        return pyarrow.table([c.dictionary_encode() if c.type == string else c for c in table.columns], list(positions))
+
+    def column(chunks: Any) -> Column | Floats:
+        if chunks.type == pyarrow.float64():
+            return np.concatenate([np.from_dlpack(chunk) for chunk in chunks.chunks])
+        whole = chunks.combine_chunks()
+        return Column(whole.dictionary.to_pylist(), np.from_dlpack(whole.indices))
+
+    def split(number: Any) -> dict[str, Column | Floats]:
+        with Watch() as watch:
+            table = pyarrow.concat_tables(watch.finish(watch.map(partial(parse, number), parts)))
+            if not len(table):
+                raise pyarrow.ArrowInvalid("no rows")
+            return watch.finish(dict(zip(positions, watch.map(column, table.columns), strict=True)))
 
     def place(row: int) -> str:
         return gather(name, "line", header, schema, _below(name, text, delimiter, header)).place(row)
 
-    for number in (pyarrow.float64(), coded):
+    for number in (pyarrow.float64(), string):
         try:
             columns = split(number)
         except pyarrow.ArrowException:
@@ -97,5 +113,5 @@ def _in_bulk(name: str, text: str, delimiter: str, header: Header, schema: Schem
     return None
 
 
-def _below(name: str, text: str, delimiter: str, header: Header) -> Iterator[Numbered]:
+def _below(name: str, text: bytes, delimiter: str, header: Header) -> Iterator[Numbered]:
     return (row for row in _rows(name, text, delimiter) if row[0] > header.line)

@@ -13,7 +13,7 @@ from cvarlp._checks import printable, show, show_some
 from cvarlp._errors import ModelError
 from cvarlp._types import Label, Sense, Start
 from cvarlp.io import _header
-from cvarlp.io._bytes import contents, decode
+from cvarlp.io._bytes import as_utf8, contents
 from cvarlp.io._delimited import read_delimited
 from cvarlp.io._records import read_frame, read_json, read_records
 from cvarlp.io._sheet import Column, Sheet
@@ -128,9 +128,9 @@ def _open_file(path: Any, schema: _header.Schema, sheet: str | None, encoding: s
         raise ModelError(f"{name} is an xls or password-protected workbook; save it as plain xlsx or CSV")
     if sheet is not None:
         raise ModelError(f"{name} is not a workbook, so it has no sheet {show(sheet)}")
-    text = decode(name, data, encoding, notes)
-    is_json = schema.names.keys() >= {"action"} and re.match(r'\s*(\[\s*[\[{\]]|\{\s*["}])', text)
-    return (read_json if is_json else read_delimited)(name, text, schema)
+    text = as_utf8(name, data, encoding, notes)
+    is_json = schema.names.keys() >= {"action"} and re.match(rb'\s*(\[\s*[\[{\]]|\{\s*["}])', text)
+    return read_json(name, text.decode(), schema) if is_json else read_delimited(name, text, schema)
 
 
 def _settings(table: Sheet) -> tuple[dict[str, Any], list[Label], bool]:

@@ -21,6 +21,7 @@ _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,4})?")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,250 is a thousand times 1,250.
 _GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([.,'\u2019\s])[0-9]{3}(?:\2[0-9]{3})*)(?!\2)([.,][0-9]*)?")
 _NUMERIC_LABEL = re.compile(r"[+-]?[0-9]{1,30}([.,][0-9]{1,30})?([eE][+-][0-9]{2})?")
+_PLAIN_INTEGER = re.compile("0|[1-9][0-9]{0,17}")
 _PADDED = re.compile(r"[+-]?0[0-9]")
 
 
@@ -96,13 +97,20 @@ def read_labels(sheet: Sheet, roles: Sequence[str], escaped: bool) -> tuple[tupl
     """Parse and number columns that share their labels."""
     columns = [column for role in roles if isinstance(column := sheet.columns[role], Column)]
     parsed = [
-        _each(sheet, role, column, lambda value: read_label(value, sheet.textual, escaped))
+        list(map(int, column.values))
+        if sheet.textual and _plain_integers(column.values)
+        else _each(sheet, role, column, lambda value: read_label(value, sheet.textual, escaped))
         for role, column in zip(roles, columns, strict=True)
     ]
-    if not escaped and not all(type(label) is int for labels in parsed for label in labels):
+    if not escaped and any(set(map(type, labels)) != {int} for labels in parsed):
         _check_spellings(sheet, columns, parsed)
     labels, indices = number_labels(*parsed)
     return labels, [index[column.codes] for index, column in zip(indices, columns, strict=True)]
+
+
+def _plain_integers(values: Sequence[Any]) -> bool:
+    """The usual labels of a large table, which need no closer look."""
+    return set(map(type, values)) == {str} and all(map(_PLAIN_INTEGER.fullmatch, values))
 
 
 def _each(sheet: Sheet, role: str, column: Column, parse: Callable[[Any], Any]) -> list[Any]:

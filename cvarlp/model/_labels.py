@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,8 @@ def from_json(value: Any) -> Label:
 
 def number_labels(*columns: Sequence[Label]) -> tuple[tuple[Label, ...], list[Ints]]:
     """Number the labels of some columns together: integers ascending, others as they first appear."""
-    labels = list(dict.fromkeys(label for column in columns for label in column))
-    if all(type(label) is int for label in labels):
+    labels = list(dict.fromkeys(chain(*columns)))
+    if set(map(type, labels)) == {int}:
         labels.sort()
     index = index_of(labels)
     return tuple(labels), [np.fromiter(map(index.__getitem__, c), np.int64, len(c)) for c in columns]

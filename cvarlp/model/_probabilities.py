@@ -38,8 +38,8 @@ def rescaled(probability: Floats, pointer: Ints) -> Floats:
     """Scale each distribution to sum to 1. Doing it twice changes nothing, so models round-trip."""
     count = np.diff(pointer)
     sums = np.add.reduceat(probability, pointer[:-1])
-    sums[np.abs(sums - 1) <= count * np.finfo(float).eps] = 1.0
-    return probability / np.repeat(sums, count)
+    whole = np.abs(sums - 1) <= count * np.finfo(float).eps
+    return probability if whole.all() else probability / np.repeat(np.where(whole, 1.0, sums), count)
 
 
 def _rounding(probability: Floats, count: Ints) -> Floats:

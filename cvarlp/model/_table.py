@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cvarlp._checks import show
 from cvarlp._errors import ModelError
@@ -14,6 +15,7 @@ from cvarlp.model._probabilities import check_sums, rescaled
 MAX_OUTCOMES = 50_000_000
 MAX_REWARD = 1e100  # Leaves room to multiply by horizons and by 1 / alpha without overflow.
 NO_ACTION = -1
+_CACHED = 2**14  # Outcomes sorted at a time.
 
 
 class Table(NamedTuple):
@@ -98,40 +100,69 @@ def build_table(rows: Rows, sign: float) -> Table:
     """Validate `rows`, whose rewards times `sign` are to be maximised."""
     _check_numbers(rows, "reward" if sign > 0 else "cost")
     key = rows.state * len(rows.actions) + rows.action
-    order = np.argsort(key, kind="stable")
+    order = _sorting(key)
     pointer = _runs(key[order])
-    check_sums(rows.probability[order], pointer, lambda pair: rows.describe(order[pointer[pair]]))
-    keep = order[rows.probability[order] > 0]
-    columns = rows.state, rows.action, rows.successor, rows.probability, sign * rows.reward + 0.0
+    check_sums(rows.probability[order], pointer, lambda pair: rows.describe(np.arange(len(key))[order][pointer[pair]]))
+    keep = slice(None) if rows.probability.all() else rows.probability > 0
+    columns = (
+        rows.state,
+        rows.action,
+        rows.successor,
+        rows.probability,
+        rows.reward if sign > 0 else -rows.reward,
+    )
     return assemble(len(rows.states), *(column[keep] for column in columns))
 
 
 def assemble(size: int, state: Ints, action: Ints, successor: Ints, probability: Floats, reward: Floats) -> Table:
     """Sort valid outcomes, merge repeated ones and give each terminal state its loop."""
     terminal = np.flatnonzero(np.bincount(state, minlength=size) == 0)
-    state, successor = np.append(state, terminal), np.append(successor, terminal)
-    action = np.append(action, np.full(len(terminal), NO_ACTION))
-    probability = np.append(probability, np.ones(len(terminal)))
-    reward = np.append(reward, np.zeros(len(terminal)))
+    if len(terminal):
+        state, successor = np.append(state, terminal), np.append(successor, terminal)
+        action = np.append(action, np.full(len(terminal), NO_ACTION))
+        probability = np.append(probability, np.ones(len(terminal)))
+        reward = np.append(reward, np.zeros(len(terminal)))
 
-    key = state * (action.max() + 2) + action + 1
-    order = np.lexsort((successor, reward, key))
-    distinct = _runs(key[order], reward[order], successor[order])[:-1]
-    probability = np.add.reduceat(probability[order], distinct)
-    order = order[distinct]
-    outcomes = _runs(key[order])
-    leading = order[outcomes[:-1]]
-    probability = rescaled(probability, outcomes)
-    return Table(_runs(state[leading]), action[leading], outcomes, successor[order], probability, reward[order])
+    key = state * (action.max() + 2) + action
+    by_pair = _sorting(key)
+    outcomes = _runs(key[by_pair])
+    state, action = state[by_pair][outcomes[:-1]], action[by_pair][outcomes[:-1]]
+    successor, probability, reward = successor[by_pair], probability[by_pair], reward[by_pair]
+    order = _order_within(outcomes, reward, successor)
+    successor, probability, reward = successor[order], probability[order], reward[order]
+    reward += 0.0  # Leaves no negative zero.
+    distinct = np.append(True, (successor[1:] != successor[:-1]) | (reward[1:] != reward[:-1]))
+    distinct[outcomes[:-1]] = True
+    if not distinct.all():
+        kept = np.flatnonzero(distinct)
+        successor, probability, reward = successor[kept], np.add.reduceat(probability, kept), reward[kept]
+        outcomes = np.searchsorted(kept, outcomes)
+    return Table(_runs(state), action, outcomes, successor, rescaled(probability, outcomes), reward)
 
 
-def _runs(*columns: Ints | Floats) -> Ints:
-    """The pointer array of the runs of equal rows."""
-    edge = np.zeros(len(columns[0]) + 1, bool)
-    edge[[0, -1]] = True
-    for column in columns:
-        edge[1:-1] |= column[1:] != column[:-1]
-    return np.flatnonzero(edge)
+def _sorting(key: Ints) -> Ints | slice:
+    """The index that sorts `key`. Most tables come sorted, and a slice copies nothing."""
+    return slice(None) if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
+
+
+def _order_within(pointer: Ints, reward: Floats, successor: Ints) -> Ints:
+    """Order each stretch by reward, then successor. Stretches of one length are the rows of one sort."""
+    lengths, order = np.diff(pointer), np.arange(len(reward))
+    for length in np.unique(lengths[lengths > 1]):
+        rewards, successors, places = (
+            sliding_window_view(a, length, writeable=a is order) for a in (reward, successor, order)
+        )
+        firsts = pointer[:-1][lengths == length]
+        for first in np.array_split(firsts, 1 + len(firsts) * length // _CACHED):
+            key = rewards[first].astype(complex)
+            key.imag = successors[first]
+            places[first] = first[:, None] + np.argsort(key, axis=1, kind="stable")
+    return order
+
+
+def _runs(column: Ints) -> Ints:
+    """The pointer array of the runs of equal entries."""
+    return np.flatnonzero(np.concatenate([[True], column[1:] != column[:-1], [True]]))
 
 
 def _check_numbers(rows: Rows, payoff: str) -> None:
