@@ -42,7 +42,16 @@ def quantecon(both, methods):
         lambda: [DiscreteDP(m.rewards, m.transitions, m.mdp.discount, m.cell, m.action) for m in both]
     )
 
+    def policy_iteration(problem):
+        # Its own rule, that the policy repeats, is never met among exact ties; so it is stopped once accurate.
+        values = problem.solve("pi", max_iter=1).v
+        while np.abs(problem.bellman_operator(values) - values).max() > both[0].accuracy * (1 - problem.beta):
+            values = problem.solve("pi", v_init=values, max_iter=1).v
+        return values
+
     def solve(method, **options):
+        if method == "pi":
+            return list(map(policy_iteration, problems))
         # Its values are within half of epsilon.
         return [
             problem.solve(method, epsilon=2 * both[0].accuracy, max_iter=10**6, **options).v for problem in problems
@@ -101,10 +110,10 @@ def cold_highs(both, time_limit):
         )
         return program
 
-    def solve(name, program):
+    def solve(options, program):
         highs = highspy.Highs()
         highs.silent()
-        for option, value in {"solver": name, "time_limit": time_limit / 2, "dual_feasibility_tolerance": 1e-9}.items():
+        for option, value in (options | {"time_limit": time_limit / 2, "dual_feasibility_tolerance": 1e-9}).items():
             highs.setOptionValue(option, value)
         highs.passModel(program)
         highs.run()
@@ -112,5 +121,10 @@ def cold_highs(both, time_limit):
         return -np.array(highs.getSolution().row_dual) if optimal else None
 
     setup, programs = once(lambda: [build(m) for m in both])
-    for name in ("simplex", "ipm"):
-        yield f"HiGHS {name}, cold", setup, *measure(lambda name=name: [solve(name, program) for program in programs])
+    methods = {
+        "dual simplex": {"simplex_strategy": 1},
+        "primal simplex": {"simplex_strategy": 4},
+        "ipm": {"solver": "ipm"},
+    }
+    for name, options in methods.items():
+        yield f"HiGHS {name}, cold", setup, *measure(lambda options=options: [solve(options, one) for one in programs])
