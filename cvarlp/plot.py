@@ -200,7 +200,7 @@ def frontier(points: Sequence[FrontierPoint], *, ax: Axes | None = None) -> Axes
     spots = np.array([(point.cvar, point.mean) for point in points])
     ax.plot(*spots.T, "o-", color=_DARK)
     # Points too close for labels of their own share one.
-    near, groups = 0.06 * np.ptp(spots, axis=0) + 1e-9 * np.abs(spots).max(), [[0]]
+    near, groups = [0.3, 0.06] * np.ptp(spots, axis=0) + 1e-9 * np.abs(spots).max(), [[0]]
     for i in range(1, len(points)):
         if (np.abs(spots[i] - spots[groups[-1][0]]) <= near).all():
             groups[-1].append(i)
@@ -209,7 +209,7 @@ def frontier(points: Sequence[FrontierPoint], *, ax: Axes | None = None) -> Axes
     for group in groups:
         weights = dict.fromkeys(f"{points[i].mean_weight:g}" for i in (group[0], group[-1]))
         ax.annotate("w = " + " to ".join(weights), spots[group[0]], xytext=(6, 5), textcoords="offset points", size=9)
-    ax.margins(0.18)
+    ax.margins(0.3, 0.12)
     ax.set(xlabel="CVaR", ylabel="mean")
     return ax
 

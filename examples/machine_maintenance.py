@@ -3,7 +3,7 @@
 import cvarlp
 
 ALPHA = 0.05
-machine = cvarlp.gallery.maintenance()
+machine = cvarlp.gallery.maintenance(discount=0.8)
 solution = cvarlp.solve(machine, ALPHA)
 print(f"no plan's CVaR is under {solution.lower:.3f}; this plan's is at most {solution.upper:.3f}")
 
