@@ -3,15 +3,17 @@
 import json
 import numbers
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
 from cvarlp._cells import JSON
 from cvarlp._checks import show
-from cvarlp._errors import ModelError
+from cvarlp._errors import ModelError, ModelWarning
 from cvarlp._types import Floats, Ints, Label
 from cvarlp.io._sheet import Column, Sheet
 from cvarlp.model._labels import from_json, number_labels, plain
@@ -104,6 +106,9 @@ def read_labels(sheet: Sheet, roles: Sequence[str], escaped: bool) -> tuple[tupl
     ]
     if not escaped and any(set(map(type, labels)) != {int} for labels in parsed):
         _check_spellings(sheet, columns, parsed)
+        parsed = _one_form(parsed)
+        if len(columns) == 2:
+            _warn_of_lookalikes(sheet, columns[1], *parsed)
     labels, indices = number_labels(*parsed)
     return labels, [index[column.codes] for index, column in zip(indices, columns, strict=True)]
 
@@ -149,6 +154,28 @@ def _check_spellings(sheet: Sheet, columns: Sequence[Column], parsed: Sequence[S
                         f"{sheet.place(column.first_row(code))}: {show(value)} and {show(written)} "
                         "may be one label or two; spell them alike, or clearly apart"
                     )
+
+
+def _one_form(parsed: list[list[Label]]) -> list[list[Label]]:
+    """An accent may be one character or two. Both are the same text, kept as it is first written."""
+    first: dict[str, str] = {}
+    return [
+        [first.setdefault(normalize("NFC", x), x) if isinstance(x, str) else x for x in labels] for labels in parsed
+    ]
+
+
+def _warn_of_lookalikes(sheet: Sheet, column: Column, states: list[Label], successors: list[Label]) -> None:
+    """A misspelt next state would be a new, terminal one."""
+
+    def looks(text: str) -> str:
+        return "".join(filter(str.isprintable, normalize("NFKC", text).casefold())).replace(" ", "")
+
+    known, by_looks = set(states), {looks(state): state for state in states if isinstance(state, str)}
+    for code, label in enumerate(successors):
+        if isinstance(label, str) and label not in known and looks(label) in by_looks:
+            message = f"{show(label)} has no action, so it is terminal; was {show(by_looks[looks(label)])} meant?"
+            warnings.warn(f"{sheet.place(column.first_row(code))}: {message}", ModelWarning, stacklevel=5)
+            return
 
 
 def _mark(text: str, small: bool) -> str | None:

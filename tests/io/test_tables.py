@@ -228,3 +228,17 @@ def test_damaged_text_gives_a_model_or_a_model_error(tmp_path_factory, seed, end
                 assert isinstance(cvarlp.read(path), cvarlp.MDP)
             except cvarlp.ModelError as error:
                 assert str(error).isprintable()
+
+
+def test_two_encodings_of_an_accent_are_one_label(tmp_path):
+    path = tmp_path / "model.csv"
+    path.write_text("state,action,next_state,probability,reward\nus\xe9,go,use\u0301,1,2\n", encoding="utf-8")
+    assert cvarlp.read(path, discount=0.5, start="us\xe9").states == ("us\xe9",)
+
+
+@pytest.mark.parametrize("spelling", ["Worn", "worn\u200b", "wo rn"])
+def test_a_terminal_state_that_looks_like_another_gets_a_warning(tmp_path, spelling):
+    path = tmp_path / "model.csv"
+    path.write_text(f"state,action,next_state,probability,reward\nworn,go,{spelling},1,2\n", encoding="utf-8")
+    with pytest.warns(cvarlp.ModelWarning, match="line 2.*terminal; was 'worn' meant"):
+        cvarlp.read(path, discount=0.5, start="worn")
