@@ -117,7 +117,7 @@ def by_curves(mdp: MDP, chosen: list[Objective], tol: float | None, watch: Watch
         floor = o.gain * noise if o in inner else solution.gap
         wanted = tol or _tolerance.default_tolerance(mdp, corners, solution.lower, solution.upper, floor)
         if solution.gap > wanted:
-            watch.stop(str(_tolerance.unreachable(wanted, floor)))
+            watch.stop(str(_tolerance.unreachable(wanted, solution.gap, floor)))
     return solutions[0]
 
 

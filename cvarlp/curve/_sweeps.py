@@ -56,6 +56,8 @@ class Sweeper:
     def improve(self, curves: Ragged, windows: Ragged, eps: float, lean: float) -> tuple[Ragged, float]:
         """Return better curves, and the largest change. States that lag behind the rest get several backups."""
         changes, load = self._changes, self._load(curves)
+        if self._operator.lattice:  # A window's ends would become knots, and those must be integers.
+            windows = self._everywhere
         lagging = changes > max(changes.max() / 2, _LAG * np.median(changes), _SETTLED * eps)
         repeats = min(int(_EXTRA * load.sum() / load[lagging].sum()), _MOST_REPEATS) if lagging.any() else 0
 
@@ -88,7 +90,7 @@ class Sweeper:
             slack = max(slack, self._rounding_error(backup)[0])
         # The shifts add to the numbers handled, here and once they are summed over time.
         shifted = slack + allowance(0, steepest * max(-left, right) * self._duration)
-        return Certified(backup, tight, wide, low - 2 * shifted, high + shifted, left, right, slack)
+        return Certified(backup, tight, wide, min(low, high) - 2 * shifted, high + shifted, left, right, slack)
 
     def _rounding_error(self, curves: Ragged) -> tuple[float, float, bool]:
         """The floating-point allowance for a backup that reads, or is compared with, these curves.

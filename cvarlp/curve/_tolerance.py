@@ -85,7 +85,9 @@ def _targets(proof: CurveProof, objective: Objective, tol: float | None, noise: 
     return enough, default_tolerance(mdp, proof.corners, middle, middle, floor)
 
 
-def unreachable(tol: float, noise: float) -> Stop:
+def unreachable(tol: float, gap: float, noise: float) -> Stop:
+    if tol > 8 * noise:
+        return Stop(f"the curves stopped improving at a gap of {gap:.3g}; ask for a larger tol, or use a grid")
     return Stop(
         f"floating point cannot certify a gap of {tol:.3g} here; "
         f"ask for a tol above {max(2 * noise, 2 * tol):.1e}, or for a larger alpha"

@@ -8,6 +8,7 @@ from cvarlp._types import Floats
 from cvarlp._watch import Watch
 from cvarlp.grid._kernels import sweep
 from cvarlp.grid._problem import Problem
+from cvarlp.model._corners import most_sweeps
 
 _STEP = 30.0  # By how much cheap sweeps lower the change before a full one.
 _CHEAP_WORK = 3.0  # The most that they may cost, in full sweeps.
@@ -26,7 +27,7 @@ def matrix_free(problem: Problem, values: Floats, watch: Watch, target: float | 
     arguments = mdp._table, problem.grid, problem.tilt, values, problem.order, problem.ends, spans, moved
     sweeps, least, settled = 0, math.inf, 0.0
     with watch.guard():
-        while True:
+        for _ in range(2 * most_sweeps(mdp)):
             watch.check()
             change, work = sweep(*arguments, target / 2, True)
             sweeps += 1
@@ -50,7 +51,7 @@ def sparse(problem: Problem, values: Floats, watch: Watch) -> int:
     current, sweeps = values[system.state, system.index], 0
     change = math.inf if len(current) else 0.0
     with watch.guard():
-        while change > problem.target:
+        while change > problem.target and sweeps < most_sweeps(problem.mdp):
             watch.check()
             updated = system.best(system.backup(current))
             change, current, sweeps = np.abs(updated - current).max(), updated, sweeps + 1

@@ -77,6 +77,11 @@ def sweep_order(mdp: MDP, corners: Corners) -> Ints:
     return np.array(order)
 
 
+def most_sweeps(mdp: MDP) -> int:
+    """After this many, all that is left is rounding, which can go round a cycle for ever."""
+    return int(50 * mdp._duration)
+
+
 def reward_scale(table: Table) -> float:
     """The size of rewards as rounding errors see it: a rare one counts by its probability."""
     return float(table.expected(np.abs(table.reward)).max())
@@ -89,9 +94,11 @@ def _rounding(table: Table, values: Floats, worst: bool) -> float:
 
 def _stationary(mdp: MDP, worst: bool, watch: Watch) -> Corner:
     table, values = mdp._table, np.zeros(len(mdp.states))
-    batch = max(2, 20_000_000 // len(table.reward))
+    batch = max(2, min(20_000_000 // len(table.reward), most_sweeps(mdp)))
     with watch.guard():
-        while not _iterate(table, mdp.discount, values, worst, batch):
+        for _ in range(0, most_sweeps(mdp), batch):
+            if _iterate(table, mdp.discount, values, worst, batch):
+                break
             watch.show("worst-case values" if worst else "risk-neutral values")
             watch.check()
     residual = np.maximum.reduceat(action_values(table, mdp.discount, values, worst), table.pairs[:-1]) - values

@@ -175,3 +175,5 @@ def _check_numbers(rows: Rows, payoff: str) -> None:
     for row in np.flatnonzero(~(np.abs(rows.reward) <= MAX_REWARD))[:1]:
         value = show(rows.reward[row])
         raise ModelError(f"{rows.describe(row)}: the {payoff} {value} is not a number within ±{MAX_REWARD:g}")
+    if 0 < max(rows.reward.max(), -rows.reward.min()) < 1 / MAX_REWARD:
+        raise ModelError(f"every {payoff} is under {1 / MAX_REWARD:g} in size, too small to bound; use a smaller unit")

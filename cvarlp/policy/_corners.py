@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp._ragged import Ragged
-from cvarlp.model._corners import Corners, action_values, allowance, following
+from cvarlp.model._corners import UNIT, Corners, action_values, allowance, following
 from cvarlp.model._mdp import MDP
 from cvarlp.model._table import first_largest
 from cvarlp.policy._policy import Rule
@@ -49,5 +49,7 @@ def sure_rule(mdp: MDP, corners: Corners) -> Rule:
         q = action_values(table, mdp.discount, following(mdp, values, step), True)
         slack = allowance(0, float(np.abs(values[step : step + 2]).max())) / 4
         safest = q >= q[first_largest(q, table.pairs)][table.pair_state] - slack
-        windows.append(Ragged.singles(np.where(safest, -np.inf, -q - slack), np.full(len(q), np.inf)))
+        # An action's own rounding counts too: it may lose far more than any value.
+        covered = -q - slack + 4 * UNIT * np.abs(q)
+        windows.append(Ragged.singles(np.where(safest, -np.inf, covered), np.full(len(q), np.inf)))
     return break_ties(mdp, corners, windows)

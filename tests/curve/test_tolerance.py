@@ -120,3 +120,43 @@ def test_ctrl_c_hands_over_a_valid_bracket(crater):
 def test_threads_do_not_change_the_result(crater, options):
     one, three = (cvarlp.solve(crater, 0.05, threads=n, **options) for n in (1, 3))
     assert (one.lower, one.upper, one.policy.table()) == (three.lower, three.upper, three.policy.table())
+
+
+@given(seeds, st.sampled_from([0, 0.3]))
+def test_undiscounted_integers_stay_on_the_lattice(seed, weight):
+    mdp = transformed(random_model(seed, discount=1, integers=True), lambda r: 7 * r)
+    solution = cvarlp.solve(mdp, 0.25, mean_weight=weight)
+    assert solution.gap < 1e-8 and not (solution._proof.curves[0].data[::2] % 1).any()
+
+
+def test_a_window_does_not_spoil_the_lattice():
+    rows = [(0, 0, 2, 1, -3), (0, 1, 1, 0.35, 1), (0, 1, 1, 0.65, 3), (1, 0, 2, 0.35, -1), (1, 0, 2, 0.65, 3)]
+    solution = cvarlp.solve(cvarlp.from_outcomes([*rows, (1, 1, 2, 1, 1)], discount=1, start=0), 0.05, mean_weight=0.3)
+    assert solution.gap < 1e-8 and solution.policy.action(0, solution.policy.initial_budget) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"bins": 100}])
+def test_rounding_that_goes_round_a_cycle_ends(options):
+    ring, rewards = [0, 2, 1, 5, 3, 4], [-3, -2, 4, -1, -3, 5]
+    rows = [(s, 0, ring[(i + 1) % 6], 1, rewards[i]) for i, s in enumerate(ring)]
+    total = sum(reward * 0.99**i for i, reward in enumerate(rewards)) / (1 - 0.99**6)
+    solution = cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.99, start=0), 0.1, time_limit=60, **options)
+    assert overlap(solution, total - 1e-12, total + 1e-12)
+
+
+def test_a_small_fee_is_not_lost_beside_a_huge_bet():
+    rows = [("s", "go", "rich", 0.5, 1e12), ("s", "go", "end", 0.5, 0), ("rich", "stop", "end", 1, 0)]
+    rows += [("rich", "bet", "fee", 0.25, -1e12), ("rich", "bet", "end", 0.75, 1e12), ("fee", "pay", "end", 1, -1e-5)]
+    policy = cvarlp.solve(cvarlp.from_outcomes(rows, discount=1, start="s"), 0).policy
+    assert policy.action("rich", policy.next_budget(policy.initial_budget, 1e12)) == "stop"
+
+
+def test_curves_slid_far_with_a_mean_weight_save_and_check(tmp_path):
+    rows = [(0, 0, 0, 0.8, -5), (0, 0, 0, 0.2, 0), (0, 1, 0, 0.1, 3), (0, 1, 0, 0.9, -1)]
+    cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.95, start=0), 1e-4, mean_weight=0.3).save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz", exact=True)
+
+
+def test_rewards_that_would_underflow_are_refused():
+    with pytest.raises(cvarlp.ModelError, match="smaller unit"):
+        cvarlp.from_outcomes([(0, 0, 0, 1, 1e-310)], discount=0.9, start=0)
