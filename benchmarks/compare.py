@@ -24,12 +24,14 @@ ROUNDINGS = "lower", "upper"
 
 
 def peer_runs(case, both):
-    """Methods that take minutes beyond the crater, and never win, run on the crater alone."""
-    crater, large = case.startswith("crater"), both[0].nbytes > 2**28
+    """Methods that take minutes beyond the crater, and never win, run on the crater alone. Large matrices get
+    modified policy iteration only.
+    """
+    crater, large = case.startswith("crater"), both[0].nbytes > 2**27
     yield from peers.quantecon(both, [5, 10, 20, 40] + ["vi"] * (not large) + ["pi"] * crater)
     if not large:
-        settings = [("mpi", "standard", True), ("vi", "standard", True), ("mpi", "gs", False), ("vi", "gs", False)]
-        yield from peers.mdp_solver(both, settings + [("pi", "standard", True)] * crater)
+        slower = [("mpi", "standard", True), ("mpi", "gs", False), ("vi", "gs", False), ("pi", "standard", True)]
+        yield from peers.mdp_solver(both, [("vi", "standard", True)] + slower * crater)
     if crater:
         yield from peers.cold_highs(both, time_limit=30)
 
