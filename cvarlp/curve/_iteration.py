@@ -18,7 +18,7 @@ from cvarlp.model._corners import Corners, sweep_order
 from cvarlp.model._mdp import MDP
 
 _ROUND = 60.0  # By how much a round narrows the residual.
-_FOLLOW = 8.0  # A sweep's change over the next one's thinning error.
+_FOLLOW = 6.0  # A sweep's change over the next one's thinning error.
 _JITTER = 8.0  # The residual's width over the thinning error, once sweeps only move knots about.
 _MARGIN = 2.0  # How far behind, in residual widths, an action still looks promising.
 _STALL = 5.0  # The change, in thinning errors, at which the last round ends.

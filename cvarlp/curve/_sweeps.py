@@ -15,11 +15,11 @@ from cvarlp.curve._kernels import Operator
 from cvarlp.model._corners import allowance, reward_scale
 
 R = TypeVar("R")
-_THREADED = 20_000  # Knots read in a sweep; fewer take less time than waking a thread.
+_THREADED = 12_000  # Knots read in a sweep; fewer take less time than waking a thread.
 _MOST_CHUNKS = 16
 _SETTLED = 4.0  # A change of this many thinning errors only moves knots about.
 _LAG = 1.5  # Times the median change.
-_EXTRA = 0.4  # The work spent on states that lag, as a share of a sweep.
+_EXTRA = 0.3  # The work spent on states that lag, as a share of a sweep.
 _MOST_REPEATS = 5
 
 
