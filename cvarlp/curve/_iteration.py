@@ -42,7 +42,6 @@ class Rounds:
         self._sweeper = Sweeper(self._operator, sweep_order(mdp, corners), mdp._duration, watch)
         self._last: Certified | None = None
         self._jitter = _JITTER
-        self.sweeps = 0
 
     def first(self) -> CurveProof:
         """The curves if every return equalled its mean."""
@@ -65,7 +64,6 @@ class Rounds:
         while True:
             eps = max(eps, finest)
             curves, change = self._sweeper.improve(curves, last.promising, eps, lean)
-            self.sweeps += 1
             least, idle = min(least, change), 0 if change < least else idle + 1
             if eps == finest and (change <= stall * eps or (idle >= _PATIENCE and change < 2 * _PASSING * eps)):
                 break

@@ -7,7 +7,7 @@ import numpy as np
 from cvarlp._jit import NO, YES, ZERO, kernel, unsigned
 from cvarlp._ragged import Ragged, reserve
 from cvarlp._types import Floats, Ints
-from cvarlp.curve._pieces import ABSENT, above, add, corners, extremes, maximum, place
+from cvarlp.curve._pieces import ABSENT, above, add, extremes, maximum, place, to_knots
 from cvarlp.curve._thinning import apart, thin
 from cvarlp.model._table import Table
 
@@ -166,7 +166,8 @@ def certify(
         if lean:
             # Any shifts give a valid bound. These make it about the narrowest.
             buffer = reserve(buffer, 2 * last - first)
-            least, most = apart(buffer[last : corners(buffer, last, first, last)], _knots(u, s), lean, tilt)
+            spare = buffer[last:]
+            least, most = apart(spare[: to_knots(buffer, first, last, spare)], _knots(u, s), lean, tilt)
             left, right, further = lean * (least - slack), lean * (most + slack), lean * (least - slack - margin)
         buffer, top = _place_curve(buffer, last, u, s, tilt, -1.0, right)
         buffer = reserve(buffer, 2 * top - first)
@@ -198,12 +199,13 @@ def certify(
 
 @kernel
 def mix(curves: Ragged, states: Ints, weights: Floats, tilt: float) -> Floats:
-    """The pieces of a weighted sum of curves."""
+    """The knots of a weighted sum of curves."""
     buffer, bounds = np.empty(1024), np.zeros(2 * len(states), np.int64)
     for i in range(len(states)):
         buffer, bounds[i + 1] = _place_curve(buffer, bounds[i], curves, states[i], tilt, weights[i], 0.0)
     buffer, first, last = _fold(buffer, bounds, len(states), YES, NO)
-    return buffer[first:last]
+    knots = np.empty(last - first)
+    return knots[: to_knots(buffer, first, last, knots)]
 
 
 @kernel

@@ -129,11 +129,12 @@ def maximum(buffer: Floats, top: int, a: int, b: int, lattice: bool) -> int:
 
 
 @kernel
-def corners(buffer: Floats, top: int, first: int, last: int) -> int:
-    """Write a function's knots, as pairs (budget, value)."""
+def to_knots(buffer: Floats, first: int, last: int, knots: Floats) -> int:
+    """Write a function's knots to `knots`, as pairs (budget, value); return how many numbers that took."""
+    top = 0
     for i in range(first, last - 3, 3):
         x = buffer[unsigned(i)]
-        buffer[unsigned(top)], buffer[unsigned(top + 1)] = x, buffer[unsigned(i + 4)] + buffer[unsigned(i + 5)] * x
+        knots[unsigned(top)], knots[unsigned(top + 1)] = x, buffer[unsigned(i + 4)] + buffer[unsigned(i + 5)] * x
         top += 2
     return top
 

@@ -62,7 +62,5 @@ class CurveProof:
     def _at_start(self) -> tuple[Floats, Floats, float]:
         """The knots of the start states' mixture, and the rounding error of its values."""
         curves, states = self.curves[0], np.flatnonzero(self.mdp._start)
-        pieces = mix(curves, states, self.mdp._start[states], self.tilt).reshape(-1, 3)
-        budgets = pieces[:-1, 0].copy()
-        values = pieces[1:, 1] + pieces[1:, 2] * budgets
+        budgets, values = mix(curves, states, self.mdp._start[states], self.tilt).reshape(-1, 2).T
         return budgets, values, allowance(len(states), magnitudes(curves, self.tilt)[0])
