@@ -110,8 +110,10 @@ def block_update(report):
     chances = np.array([row[3] for row in outcomes])
     drawn = [outcomes[i] for i in rng.choice(len(outcomes), 20_000, p=chances / chances.sum())]
     log = [(s, CRATER.actions.index(a), r, t, t == 19) for s, a, t, _, r in drawn]
-    ours, learned = median(partial(cvarlp.q_learning, log, 5000, discount=0.9, reward_range=(-10, 0), start=15))
-    theirs, q = median(partial(numpy_updates, log, 5000))
+    compiled = partial(cvarlp.q_learning, log, 5000, discount=0.9, reward_range=(-10, 0), start=15)
+    vectorised = partial(numpy_updates, log, 5000)
+    learned, q = compiled(), vectorised()
+    ours, theirs = in_turn(compiled, vectorised)
     same = q[list(learned.states)][:, list(learned.actions)].transpose(0, 2, 1)
     require(np.nanmax(np.abs(learned.q - same)) < 1e-9, "the learned tables")
     report.add("20,000 Q-learning updates, times faster than NumPy", ours, theirs, theirs / ours, at_least=5)
