@@ -12,7 +12,6 @@ from cvarlp.checker._check import check
 from cvarlp.constrained._calls import maximize_mean, minimize_mean
 from cvarlp.explanation._decisions import decisions
 from cvarlp.explanation._report import report
-from cvarlp.grid._augment import AugmentedMDP, augment
 from cvarlp.learn._learned import LearnedValues
 from cvarlp.learn._q_learning import q_learning
 from cvarlp.lp._export import export_lp
@@ -31,6 +30,7 @@ from cvarlp.readers._read import read
 from cvarlp.readers.tables._write import write
 from cvarlp.solution._solution import Solution, load
 from cvarlp.solution._solve import solve
+from cvarlp.solvers.grid._augment import AugmentedMDP, augment
 from cvarlp.support._errors import ConstraintError, CvarlpError, Interrupted, ModelError, ModelWarning, SolveError
 
 __version__ = "0.1.0"

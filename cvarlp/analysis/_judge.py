@@ -22,8 +22,8 @@ from cvarlp.model._objective import objective
 from cvarlp.model._table import assemble
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
-from cvarlp.solution._answer import Answer
 from cvarlp.solution._solve import by_curves
+from cvarlp.solvers._answer import Answer
 from cvarlp.support._errors import SolveError
 from cvarlp.support._task import Task
 

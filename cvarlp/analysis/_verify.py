@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.grid._methods import Method
-from cvarlp.grid._problem import Certified, make_problem
-from cvarlp.grid._proof import GridProof, both_roundings
 from cvarlp.model._model import Model
 from cvarlp.model._objective import Objective
-from cvarlp.solution._answer import Answer, conclude
 from cvarlp.solution._solve import by_curves
+from cvarlp.solvers._answer import Answer, conclude
+from cvarlp.solvers.grid._methods import Method
+from cvarlp.solvers.grid._problem import Certified, make_problem
+from cvarlp.solvers.grid._proof import GridProof, both_roundings
 from cvarlp.support._task import Task
 
 AGREEMENT = 1e-7  # Of the return span.

@@ -12,9 +12,9 @@ from cvarlp.checker._layers import layer_bounds
 from cvarlp.checker._state_values import value_bounds
 from cvarlp.checker._table import Flaw
 from cvarlp.checker._worst_total import worst_bounds
-from cvarlp.solution._answer import Answer
 from cvarlp.solution._archive import read_archive
 from cvarlp.solution._solution import answer_of, from_archive
+from cvarlp.solvers._answer import Answer
 from cvarlp.support import _arguments
 from cvarlp.support._task import Task
 from cvarlp.support._types import File

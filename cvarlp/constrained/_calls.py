@@ -7,13 +7,13 @@ from typing import NoReturn
 from cvarlp.analysis._judge import time_left
 from cvarlp.constrained._dual import Dual
 from cvarlp.constrained._search import Search
-from cvarlp.grid._problem import DEFAULT_BINS, make_problem
 from cvarlp.lp import _lagrangian
 from cvarlp.lp._grid_policies import Cells, ConstrainedSolution, bounded
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._objective import objective, tail_mass
 from cvarlp.policy._policy import policy_for
 from cvarlp.solution._solve import solve
+from cvarlp.solvers.grid._problem import DEFAULT_BINS, make_problem
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ConstraintError, ModelError, SolveError
 from cvarlp.support._task import Task

@@ -16,16 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.curve._goal import Goal
-from cvarlp.curve._proof import AtStart, CurveProof
-from cvarlp.curve._prove import prove
-from cvarlp.model._extremes import solve_extremes
 from cvarlp.model._model import Model
 from cvarlp.model._objective import Objective
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
-from cvarlp.policy._greedy import Bracket, mean_bracket, mean_rule
-from cvarlp.policy._lift import lift
+from cvarlp.solvers._greedy import Bracket, mean_bracket, mean_rule
+from cvarlp.solvers._lift import lift
+from cvarlp.solvers.curves._goal import Goal
+from cvarlp.solvers.curves._proof import AtStart, CurveProof
+from cvarlp.solvers.curves._prove import prove
+from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from cvarlp.curve._network import find_leaders
 from cvarlp.distribution._ending import Remainder, choice_table, remainder, with_idling
 from cvarlp.distribution._facts import Facts, unit_of
 from cvarlp.distribution._layers import Course
 from cvarlp.distribution._plan import Choices, Plan
-from cvarlp.model._extremes import solve_extremes
 from cvarlp.model._model import Model
 from cvarlp.model._reduction import NoAnswer
 from cvarlp.model._table import NO_ACTION, Table, assemble
+from cvarlp.solvers.curves._network import find_leaders
+from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import CLIP_MARGIN, DRIFT
 from cvarlp.support._task import Task

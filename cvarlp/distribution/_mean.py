@@ -7,10 +7,10 @@ from cvarlp.distribution._course import course_of, first_facts
 from cvarlp.distribution._plan import Fault, plan_of
 from cvarlp.distribution._questions import Question
 from cvarlp.distribution._survey import survey
-from cvarlp.model._extremes import solve_extremes
 from cvarlp.model._model import Model
 from cvarlp.policy._controller import Controller
-from cvarlp.policy._greedy import mean_bracket
+from cvarlp.solvers._greedy import mean_bracket
+from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.support._task import Task
 
 

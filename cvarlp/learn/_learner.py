@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cvarlp.grid._kernels import redistributed
 from cvarlp.model._table import Table
 from cvarlp.policy._budget import Grid, grid_index, grid_offset
+from cvarlp.solvers.grid._kernels import redistributed
 from cvarlp.support._jit import kernel, unsigned
 from cvarlp.support._ragged import count_up_to, draw
 from cvarlp.support._types import Flags, Floats, Ints

@@ -8,12 +8,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from cvarlp.grid._problem import DEFAULT_BINS
 from cvarlp.lp._formats import lp_lines, mps_lines
 from cvarlp.lp._program import Program, build_program
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._objective import objective, tail_mass
 from cvarlp.model._table import NO_ACTION
+from cvarlp.solvers.grid._problem import DEFAULT_BINS
 from cvarlp.support import _arguments
 from cvarlp.support._csv import cell, write_rows
 from cvarlp.support._errors import ModelError, ModelWarning

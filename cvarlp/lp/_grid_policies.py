@@ -13,11 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvarlp.grid._matrix import System, compile_system
-from cvarlp.grid._methods import Method
-from cvarlp.grid._policy_iteration import solve_chain
-from cvarlp.grid._problem import Certified, Problem
-from cvarlp.grid._proof import at_start, on_points
 from cvarlp.lp._program import start_matrix
 from cvarlp.model._mdp import MDP
 from cvarlp.model._objective import Objective
@@ -25,7 +20,12 @@ from cvarlp.model._table import first_largest
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.policy._policy import Policy, policy_for
-from cvarlp.policy._ties import break_ties
+from cvarlp.solvers._ties import break_ties
+from cvarlp.solvers.grid._matrix import System, compile_system
+from cvarlp.solvers.grid._methods import Method
+from cvarlp.solvers.grid._policy_iteration import solve_chain
+from cvarlp.solvers.grid._problem import Certified, Problem
+from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.support._ragged import ranges
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints

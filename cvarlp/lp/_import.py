@@ -5,15 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cvarlp.grid._methods import Method
-from cvarlp.grid._problem import DEFAULT_BINS, Certified
-from cvarlp.grid._proof import at_start, on_points
 from cvarlp.lp._grid_policies import Cells
 from cvarlp.lp._program import MASS, Program, build_program
 from cvarlp.lp._solution_file import Values, read_values
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._objective import Objective, objective, tail_mass
 from cvarlp.policy._policy import Policy
+from cvarlp.solvers.grid._methods import Method
+from cvarlp.solvers.grid._problem import DEFAULT_BINS, Certified
+from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, ModelWarning
 from cvarlp.support._task import Task

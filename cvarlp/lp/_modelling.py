@@ -10,10 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.grid._cvxpy import checked_solver, run_cvxpy
-from cvarlp.grid._methods import Method
-from cvarlp.grid._problem import Certified, make_problem
-from cvarlp.grid._proof import on_points
 from cvarlp.lp._grid_policies import Cells, ConstrainedSolution
 from cvarlp.lp._program import MASS, needs_tail, start_matrix
 from cvarlp.lp._units import Restated
@@ -21,6 +17,10 @@ from cvarlp.model._labels import find, index_of
 from cvarlp.model._mdp import MDP, find_state, model_of
 from cvarlp.model._objective import objective as checked_objective
 from cvarlp.model._objective import tail_mass
+from cvarlp.solvers.grid._cvxpy import checked_solver, run_cvxpy
+from cvarlp.solvers.grid._methods import Method
+from cvarlp.solvers.grid._problem import Certified, make_problem
+from cvarlp.solvers.grid._proof import on_points
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, ModelWarning, SolveError
 from cvarlp.support._task import Task

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvarlp.grid._matrix import System
-from cvarlp.grid._problem import Problem, make_problem
-from cvarlp.grid._proof import at_start, between_points, on_points
 from cvarlp.model._model import Model
 from cvarlp.model._objective import Objective
+from cvarlp.solvers.grid._matrix import System
+from cvarlp.solvers.grid._problem import Problem, make_problem
+from cvarlp.solvers.grid._proof import at_start, between_points, on_points
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints, Rounding

@@ -3,10 +3,10 @@
 import numpy as np
 
 from cvarlp.model._components import Graph, certain, towards
-from cvarlp.model._extremes import solve_extremes
 from cvarlp.model._graph import nearest
 from cvarlp.model._model import Model
 from cvarlp.model._reduction import NoAnswer
+from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Stop, Task

@@ -4,12 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.curve._proof import CurveProof
-from cvarlp.grid._problem import Certified
-from cvarlp.grid._proof import GridProof
-from cvarlp.layers._proof import LayerProof
-from cvarlp.model._clock import Clock
-from cvarlp.model._extremes import Extremes, StateValues
 from cvarlp.model._labels import from_json
 from cvarlp.model._mdp import MDP, Settled, as_function, build_mdp, ends_of, model_of, rows_of
 from cvarlp.model._model import Model
@@ -17,10 +11,16 @@ from cvarlp.model._objective import objective
 from cvarlp.model._table import NO_ACTION, Rows, owners
 from cvarlp.policy._budget import Grid, Tracker
 from cvarlp.policy._controller import Controller, Rule
-from cvarlp.policy._greedy import Bracket
-from cvarlp.solution._answer import Answer, Proof
 from cvarlp.solution._archive import Archive, check_rising, flatten
 from cvarlp.solution._saved_curves import pack_curves, unpack_curves
+from cvarlp.solvers._answer import Answer, Proof
+from cvarlp.solvers._greedy import Bracket
+from cvarlp.solvers.curves._proof import CurveProof
+from cvarlp.solvers.extremes._clock import Clock
+from cvarlp.solvers.extremes._extremes import Extremes, StateValues
+from cvarlp.solvers.grid._problem import Certified
+from cvarlp.solvers.grid._proof import GridProof
+from cvarlp.solvers.whole_costs._proof import LayerProof
 
 _COLUMNS = ("state", "action", "successor", "probability", "reward")
 

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.curve._network import network_of
-from cvarlp.curve._proof import CurveProof
-from cvarlp.curve._store import from_knots
-from cvarlp.model._extremes import Extremes
 from cvarlp.model._model import Model
 from cvarlp.model._objective import objective
 from cvarlp.model._table import owners
 from cvarlp.policy._controller import Rule
-from cvarlp.policy._ties import break_ties
 from cvarlp.solution._archive import Archive, check_rising, flatten
+from cvarlp.solvers._ties import break_ties
+from cvarlp.solvers.curves._network import network_of
+from cvarlp.solvers.curves._proof import CurveProof
+from cvarlp.solvers.curves._store import from_knots
+from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.support._ragged import Ragged
 from cvarlp.support._rounding import allowance
 from cvarlp.support._types import Floats, Ints

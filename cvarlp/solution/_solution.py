@@ -9,9 +9,9 @@ from cvarlp.distribution._mean import mean_of
 from cvarlp.model._mdp import MDP
 from cvarlp.model._objective import objective, tail_mass
 from cvarlp.policy._policy import Policy, policy_for
-from cvarlp.solution._answer import Answer
 from cvarlp.solution._archive import Archive, read_archive, write_archive
 from cvarlp.solution._saved import pack, unpack
+from cvarlp.solvers._answer import Answer
 from cvarlp.support._arguments import MAX_MEMORY, printable
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task

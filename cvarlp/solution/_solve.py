@@ -4,19 +4,19 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cvarlp.curve._goal import Goal
-from cvarlp.curve._proof import CurveProof
-from cvarlp.curve._prove import prove
-from cvarlp.grid import _proof
-from cvarlp.grid._methods import GRID_METHODS, Method
-from cvarlp.grid._problem import ACCURACY, DEFAULT_BINS, make_problem
-from cvarlp.layers._prove import prove as by_layers
-from cvarlp.model._extremes import solve_extremes
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._model import Model
 from cvarlp.model._objective import Objective, objective, tail_mass
-from cvarlp.solution._answer import Answer, Proof, conclude
 from cvarlp.solution._solution import Solution, solution_for
+from cvarlp.solvers._answer import Answer, Proof, conclude
+from cvarlp.solvers.curves._goal import Goal
+from cvarlp.solvers.curves._proof import CurveProof
+from cvarlp.solvers.curves._prove import prove
+from cvarlp.solvers.extremes._extremes import solve_extremes
+from cvarlp.solvers.grid import _proof
+from cvarlp.solvers.grid._methods import GRID_METHODS, Method
+from cvarlp.solvers.grid._problem import ACCURACY, DEFAULT_BINS, make_problem
+from cvarlp.solvers.whole_costs._prove import prove as by_layers
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task

@@ -7,7 +7,7 @@ import pytest
 
 import cvarlp
 from cvarlp.cli._main import main
-from cvarlp.grid import _methods
+from cvarlp.solvers.grid import _methods
 from tests.solution.test_saved import rewrite
 
 HEADER = "state,action,next_state,probability,reward\n"

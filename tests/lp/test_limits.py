@@ -6,8 +6,8 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import cvarlp
-from cvarlp.grid import _cvxpy
 from cvarlp.lp import _modelling
+from cvarlp.solvers.grid import _cvxpy
 from tests.truth import random_model, span
 
 CALLS = {

@@ -1,0 +1,97 @@
+"""All that analysis may know of a solution: a bracket in rewards, and what proves it, with no labels."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from cvarlp.model._model import Model
+from cvarlp.model._objective import Objective
+from cvarlp.policy._budget import Tracker
+from cvarlp.policy._controller import Controller
+from cvarlp.solvers._greedy import Bracket, mean_bracket, mean_rule, sure_bracket, sure_rule
+from cvarlp.solvers._lift import lift
+from cvarlp.solvers.curves._proof import CurveProof
+from cvarlp.solvers.extremes._extremes import TIGHT, Extremes, solve_sure
+from cvarlp.solvers.grid._proof import GridProof
+from cvarlp.solvers.whole_costs._proof import LayerProof
+from cvarlp.support._task import Task
+
+Proof = CurveProof | GridProof | LayerProof
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """`source` says which policy attains the bracket: that of the best "mean", the best "sure" return, or the "proof".
+
+    The extremes and the proof are those of the model's core. A loaded answer holds the policy itself, as `saved`.
+    """
+
+    model: Model
+    objective: Objective
+    extremes: Extremes
+    proof: Proof | None
+    source: str
+    bracket: Bracket
+    saved: Controller | None = None
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The bracket in the user's units."""
+        lower, upper = self.bracket[:2] if self.model.sign > 0 else (-self.bracket.upper, -self.bracket.lower)
+        return float(lower) + 0.0, float(upper) + 0.0
+
+    @property
+    def gap(self) -> float:
+        return 0.0 if self.bracket.upper == self.bracket.lower else self.bracket.upper - self.bracket.lower
+
+    @cached_property
+    def controller(self) -> Controller:
+        if self.saved is not None:
+            return self.saved
+        core = self.model.core
+        if self.proof is not None and self.source == "proof":
+            rule, tracker = self.proof.rule, self.proof.tracker
+        else:
+            rule = (mean_rule if self.source == "mean" else sure_rule)(core, self.extremes)
+            tracker = Tracker.unrounded(core)
+        with Task() as task:
+            return Controller(self.bracket.budget, lift(self.model, rule, task), tracker, core.horizon)
+
+    def at(self, chosen: Objective) -> Answer:
+        """The best sure return of a large model is found here, if it was too dear to find unasked."""
+        if chosen == self.objective:
+            return self
+        answer = conclude(self.model, chosen, self.extremes, self.proof)
+        if chosen.is_sure and answer.gap > 10 * TIGHT * abs(answer.bracket.upper):
+            with Task() as task:
+                extremes = replace(self.extremes, sure=solve_sure(self.model.core, self.extremes.mean, task))
+                task.finish(None)
+            answer = conclude(self.model, chosen, extremes, self.proof)
+        return answer
+
+
+def conclude(model: Model, chosen: Objective, extremes: Extremes, proof: Proof | None) -> Answer:
+    return Answer(model, chosen, extremes, proof, *_bracket(model.core, chosen, extremes, proof))
+
+
+def _bracket(model: Model, chosen: Objective, extremes: Extremes, proof: Proof | None) -> tuple[str, Bracket]:
+    mean, sure = mean_bracket(model, extremes), sure_bracket(model, extremes)
+    if chosen.is_mean:
+        return "mean", mean
+    if chosen.is_sure:
+        return "sure", sure
+    # Every objective lies between the best sure return and the best mean.
+    if proof is None:
+        return "sure", sure._replace(upper=mean.upper)
+    bracket = proof.bracket(chosen)
+    if isinstance(proof, GridProof):
+        # Left as the grid has them, so that they equal the optima of the exported LPs.
+        return "proof", bracket
+    source, bracket = (
+        ("proof", bracket)
+        if bracket.lower > -math.inf and bracket.lower >= sure.lower
+        else ("sure", sure._replace(upper=bracket.upper))
+    )
+    return source, bracket._replace(upper=min(bracket.upper, mean.upper))

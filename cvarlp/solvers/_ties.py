@@ -1,0 +1,176 @@
+"""Choosing, among the actions that keep the guarantee, those with the better mean.
+
+A solver hands over windows: for each pair, the budgets at which taking it keeps the bound. Any
+choice within them is safe, so the mean only has to be estimated. In a small model that is done by value iteration
+over a few cells of budget, restricted to the windows, so that an action gets no credit for a later
+gamble that the policy will not take.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvarlp.model._model import Model
+from cvarlp.model._table import Table
+from cvarlp.policy._controller import Rule
+from cvarlp.solvers.extremes._extremes import Extremes, following, greedy
+from cvarlp.support._jit import kernel, loop
+from cvarlp.support._ragged import Ragged, count_up_to, ranges, reserve
+from cvarlp.support._types import Flags, Floats, Ints
+
+_WORK = 250_000  # Outcomes times cells in one sweep; it sets the number of cells.
+_SMALL = 30_000  # Outcomes times steps. Larger models judge an action by its risk-neutral value alone.
+_MOST_SWEEPS = 200
+
+
+def is_small(model: Model) -> bool:
+    return len(model.table.reward) * model.layers <= _SMALL and not model.endless
+
+
+def mean_values(model: Model, extremes: Extremes, places: Ints) -> tuple[Ints, Floats]:
+    """For `places`, each ``step * states + state``: where their pairs begin in one list, and the pairs' means."""
+    table, (pairs, groups) = model.table, _pairs_of(model, places)
+    ahead = np.repeat(places - places % model.size + model.stride, np.diff(groups))
+    means = np.empty(len(pairs))
+    _fill_means(table, model.discount, extremes.mean.lower.ravel(), np.column_stack([pairs, ahead]), means)
+    return groups, means
+
+
+def break_ties(model: Model, extremes: Extremes, places: Ints, windows: Ragged) -> Rule:
+    """A policy's table from the windows of the pairs of the rising `places`. Others take the risk-neutral action."""
+    neutral, (pairs, groups) = greedy(model, extremes.mean.lower).ravel(), _pairs_of(model, places)
+    others = np.ones(len(neutral), bool)
+    others[places] = False
+    if is_small(model):
+        first, last = np.zeros((2, model.layers, len(model.table.action)), np.int64)
+        step = np.repeat(places // model.size, np.diff(groups))
+        first[step, pairs], last[step, pairs] = windows.first + 1, windows.last + 1
+        last[np.flatnonzero(others) // model.size, neutral[others]] = 1
+        data = np.append([-np.inf, np.inf], windows.data)
+        return _by_cells(model, extremes, [Ragged(*ends, data) for ends in zip(first, last, strict=True)])
+    means = mean_values(model, extremes, places)[1][:, None]
+    counts = np.ones(len(neutral), np.int64)
+    counts[places], entries = _choose(groups, windows, np.empty(0), means, 0.0)
+    rows = np.append(0, np.cumsum(counts))
+    threshold, pair, own = np.full(rows[-1], -np.inf), np.repeat(neutral, counts), np.repeat(~others, counts)
+    threshold[own], pair[own] = entries[::2], pairs[entries[1::2].astype(np.int64)]
+    return Rule(rows, threshold, model.table.action[pair], np.ones(len(pair)))
+
+
+def _pairs_of(model: Model, places: Ints) -> tuple[Ints, Ints]:
+    state = places % model.size
+    count = model.table.pairs[state + 1] - model.table.pairs[state]
+    return ranges(model.table.pairs[state], count), np.append(0, np.cumsum(count))
+
+
+@loop
+def _fill_means(table: Table, discount: float, values: Floats, pairs: Ints, out: Floats) -> None:
+    """`pairs` has rows of a pair, and of where the values after it begin."""
+    for i in range(len(pairs)):
+        out[i] = 0.0
+        for o in range(table.outcomes[pairs[i, 0]], table.outcomes[pairs[i, 0] + 1]):
+            out[i] += table.probability[o] * (table.reward[o] + discount * values[pairs[i, 1] + table.successor[o]])
+
+
+def _by_cells(model: Model, extremes: Extremes, windows: Sequence[Ragged]) -> Rule:
+    table = model.table
+    edges = _edges(model, windows)
+    margin = (edges[-1] - edges[0]) / len(edges) + 1e-9 * (model.span or 1.0)
+    middles = np.concatenate([[edges[0] - margin], (edges[1:] + edges[:-1]) / 2, [edges[-1] + margin]])
+    rewards, kind = np.unique(table.reward, return_inverse=True)
+    with np.errstate(over="ignore"):
+        reached = np.searchsorted(edges, (middles + rewards[:, None]) / max(model.discount, 1e-200), "right")
+    mean = np.repeat(following(model, extremes.mean.lower, model.layers - 1)[:, None], len(middles), axis=1)
+    q = np.empty((len(table.action), len(middles)))
+    scale = float(np.abs(extremes.mean.lower).max())
+    layers = []
+    for layer in reversed(windows):
+        allowed = _allowed(layer, middles)
+        if model.horizon is None:
+            for _ in range(_MOST_SWEEPS):
+                if _sweep(table, model.discount, kind, reached, allowed, mean, mean, q) <= 1e-4 * scale:
+                    break
+        ahead, mean = mean, np.empty_like(mean)
+        _sweep(table, model.discount, kind, reached, np.ones_like(allowed), ahead, mean, q)
+        counts, entries = _choose(table.pairs, layer, edges, q, 1e-12 * scale)
+        layers.append((counts, entries))
+        mean = np.maximum.reduceat(np.where(allowed, q, -np.inf), table.pairs[:-1])
+    counts, entries = (np.concatenate(column[::-1]) for column in zip(*layers, strict=True))
+    threshold, action = entries[::2].copy(), table.action[entries[1::2].astype(np.int64)]
+    return Rule(np.append(0, np.cumsum(counts)), threshold, action, np.ones(len(action)))
+
+
+def _edges(model: Model, windows: Sequence[Ragged]) -> Floats:
+    """Cell edges: half of them where windows open and close, half spread over the range of returns."""
+    count = int(np.clip(_WORK // len(model.table.reward), 16, 128)) // 2
+    ends = windows[0].data
+    ends = np.unique(ends[np.isfinite(ends)])
+    if len(ends) > count:
+        ends = ends[np.linspace(0, len(ends) - 1, count).astype(int)]
+    low, high = model.reward_range
+    return np.union1d(ends, -np.linspace(low, high, count) * model.duration)
+
+
+@kernel
+def _allowed(windows: Ragged, budgets: Floats) -> Flags:
+    allowed = np.empty((len(windows.first), len(budgets)), np.bool_)
+    for pair in range(len(windows.first)):
+        first, last = 2 * windows.first[pair], 2 * windows.last[pair]
+        for cell in range(len(budgets)):
+            allowed[pair, cell] = count_up_to(windows.data, first, last, 1, budgets[cell]) % 2 == 1
+    return allowed
+
+
+@kernel
+def _sweep(
+    table: Table, discount: float, kind: Ints, reached: Ints, allowed: Flags, ahead: Floats, mean: Floats, q: Floats
+) -> float:
+    """Fill `q` where `allowed` and `mean` with its best; return the largest change from `ahead`."""
+    pairs, _, outcomes, successor, probability, reward = table
+    change = 0.0
+    for s in range(len(mean)):
+        for cell in range(mean.shape[1]):
+            best = -np.inf
+            for pair in range(pairs[s], pairs[s + 1]):
+                if allowed[pair, cell]:
+                    total = 0.0
+                    for o in range(outcomes[pair], outcomes[pair + 1]):
+                        later = ahead[successor[o], reached[kind[o], cell]]
+                        total += probability[o] * (reward[o] + discount * later)
+                    q[pair, cell] = total
+                    best = max(best, total)
+            change = max(change, abs(best - ahead[s, cell]))
+            mean[s, cell] = best
+    return change
+
+
+@kernel
+def _choose(groups: Ints, windows: Ragged, edges: Floats, q: Floats, noise: float) -> tuple[Ints, Floats]:
+    """Walk each state's budgets upwards; return the number of entries per state, and their (threshold, pair)."""
+    counts = np.zeros(len(groups) - 1, np.int64)
+    cursor, ends = 2 * windows.first, windows.data
+    entries, size = np.empty(64), 0
+    for s in range(len(counts)):
+        budget, cell, current = -np.inf, 0, -1
+        while budget < np.inf:
+            while cell < len(edges) and edges[cell] <= budget:
+                cell += 1
+            event = edges[cell] if cell < len(edges) else np.inf
+            chosen, best = -1, -np.inf
+            for pair in range(groups[s], groups[s + 1]):
+                while cursor[pair] < 2 * windows.last[pair] and ends[cursor[pair]] <= budget:
+                    cursor[pair] += 1
+                if cursor[pair] < 2 * windows.last[pair]:
+                    event = min(event, ends[cursor[pair]])
+                    value = q[pair, cell] + (noise if pair == current else 0.0)
+                    if cursor[pair] % 2 == 1 and (chosen < 0 or value > best):
+                        chosen, best = pair, value
+            if chosen < 0:
+                raise AssertionError("the solver left a budget with no admissible action")
+            if chosen != current:
+                entries = reserve(entries, size + 2)
+                entries[size], entries[size + 1] = budget, chosen
+                size, current = size + 2, chosen
+                counts[s] += 1
+            budget = event
+    return counts, entries[:size]

@@ -1,0 +1,133 @@
+"""From a lower and an upper curve for each node to a bracket at any alpha, and to a policy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvarlp.model._model import Model
+from cvarlp.model._objective import Objective
+from cvarlp.policy._budget import Tracker
+from cvarlp.policy._controller import Rule
+from cvarlp.solvers._greedy import Bracket
+from cvarlp.solvers.curves._backup import View
+from cvarlp.solvers.curves._network import Network
+from cvarlp.solvers.curves._windows import admissible
+from cvarlp.solvers.extremes._extremes import Extremes
+from cvarlp.support._ragged import Ragged, ranges
+from cvarlp.support._rounding import CLIP_MARGIN, allowance
+from cvarlp.support._task import Task
+from cvarlp.support._types import Floats, Ints
+
+
+class AtStart:
+    """The start states' mixture of one side's curves. One budget serves them all."""
+
+    def __init__(self, model: Model, network: Network, curves: Ragged) -> None:
+        states = np.flatnonzero(model.start)
+        weights, count = model.start[states], curves.last[states] - curves.first[states]
+        x, y = curves.data.reshape(-1, 2)[ranges(curves.first[states], count)].T
+        self.slack = allowance(len(states), float(weights @ curves.data[2 * curves.first[states] - 2]))
+        if len(states) > 1:
+            # From the right, where all are flat, the kinks add up to the slopes and those to the values.
+            lasts = np.cumsum(count) - 1
+            with np.errstate(all="ignore"):
+                after = np.append(np.diff(y) / np.diff(x), 0.0)
+            before = np.roll(after, 1)
+            after[lasts], before[lasts - count + 1] = 0.0, 1.0
+            order, top = np.argsort(-x, kind="stable"), float(weights @ y[lasts])
+            kinks, runs = (np.repeat(weights, count) * (before - after))[order], -np.diff(x[order])
+            x, y = x[order][::-1], top - np.append(0, np.cumsum(np.cumsum(kinks)[:-1] * runs))[::-1]
+            self.slack += allowance(len(kinks), abs(top) + float(np.cumsum(np.abs(kinks))[:-1] @ runs))
+        if network.integer:
+            whole = np.union1d(np.floor(x), np.ceil(x))
+            x, y = whole, np.interp(whole, x, y) + np.minimum(whole - x[0], 0)
+        self.budgets, self.values = x, y
+
+    def values_at(self, budgets: Floats) -> Floats:
+        return np.interp(budgets, self.budgets, self.values) + np.minimum(budgets - self.budgets[0], 0)
+
+    def best(self, objective: Objective, offset: float, side: float) -> tuple[float, float]:
+        """A bound, on that side, on the greatest objective of the curve plus `offset`; and its budget."""
+        # The objective rises along the left tail and falls along the right, so a knot attains its maximum.
+        attained = self.values / objective.alpha - self.budgets
+        best = int(attained.argmax())
+        value, budget = float(attained[best]), float(self.budgets[best])
+        value += (offset + side * self.slack) / objective.alpha
+        return (1 - objective.mean_weight) * (value + side * allowance(0, abs(value) + abs(budget))), budget
+
+
+@dataclass(frozen=True, eq=False)
+class CurveProof:
+    """For the first step's states, ``lower + below <= u* <= upper + above``, and the `rule` attains the left side.
+
+    `first` holds the one knot that each node's lower curve began with, and `slack` bounds the rounding
+    error of any backup since. A loaded proof holds its rule instead, as `saved`.
+    In an endless model `below` and `above` are for each step.
+    """
+
+    model: Model
+    extremes: Extremes
+    network: Network
+    leaders: Ints
+    lower: Ragged
+    upper: Ragged
+    below: float
+    above: float
+    first: Floats = field(default_factory=lambda: np.empty(0))
+    slack: float = 0.0
+    threads: int | None = None
+    saved: Rule | None = None
+    leeway: float = 0.0
+
+    def relaxed(self, leeway: float) -> CurveProof:
+        """Let each action fall short of its curve by so much, and widen the bracket to match."""
+        return replace(self, leeway=leeway, below=self.below - leeway * self.model.duration * (1 + CLIP_MARGIN))
+
+    def bracket(self, objective: Objective) -> Bracket:
+        short, rivals = self._steps(objective)
+        lower, budget = self.at_start[0].best(objective, self.below and self.below * short, -1.0)
+        return Bracket(lower, self.at_start[1].best(objective, self.above * rivals, 1.0)[0], budget)
+
+    def repeats(self, objective: Objective) -> float:
+        """About how many times `below` and `above` count."""
+        return self._steps(objective)[1]
+
+    def _steps(self, objective: Objective) -> tuple[float, float]:
+        """The most expected steps of the policy, and of any that beats the upper curves; 1 with no clock."""
+        clock, premium = self.extremes.clock, self.network.premium
+        if clock is None:
+            return 1.0, 1.0
+        (lower, budget), (upper, _) = (self.at_start[i].best(objective, 0.0, 2 * i - 1.0) for i in range(2))
+        # The lower curves less the budget lie under the heights plus `excess`, and so bound the mean from below.
+        ceilings, heights = self.lower.data[2 * self.lower.first[: self.model.size] - 1], (1 + premium) * clock.height
+        excess = float((ceilings - heights + allowance(0, np.abs(ceilings) + np.abs(heights))).max())
+        value = objective.alpha * (lower / (1 - objective.mean_weight) + budget)
+        lowest = (value - budget - excess - allowance(0, abs(lower) + abs(budget) + abs(excess))) / (1 + premium)
+        return clock.steps(lowest, -self.below), clock.steps(upper)
+
+    @property
+    def tracker(self) -> Tracker:
+        budgets = self.lower.data[::2]
+        low, high = float(budgets[self.lower.first].min()), float(budgets[self.lower.last - 1].max())
+        tracker = Tracker.unrounded(self.model, low, high)
+        if self.network.integer:
+            return tracker._replace(low=float(np.floor(tracker.low)), high=float(np.ceil(tracker.high)))
+        return tracker
+
+    @cached_property
+    def rule(self) -> Rule:
+        if self.saved is not None:
+            return self.saved
+        view = View(self.network, self.lower, 0.0)
+        knots = self.lower.data.reshape(-1, 2)[self.lower.first]
+        refined = np.flatnonzero((self.lower.last > self.lower.first + 1) | (knots != self.first).any(axis=1))
+        with Task(threads=self.threads) as task:
+            states = refined[refined % self.network.size < self.model.size]
+            return admissible(self.model, self.extremes, view, states, (self.slack, self.leeway), task)
+
+    @cached_property
+    def at_start(self) -> tuple[AtStart, AtStart]:
+        return AtStart(self.model, self.network, self.lower), AtStart(self.model, self.network, self.upper)

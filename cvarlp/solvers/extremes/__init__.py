@@ -1,0 +1,1 @@
+"""The best mean and the best sure return."""

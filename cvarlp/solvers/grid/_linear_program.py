@@ -1,0 +1,98 @@
+"""The exact LP for the grid's values, through highspy or cvxpy.
+
+With unit weight on every cell the occupancy LP is: maximise ``constant @ x`` subject to
+``flow @ x = 1`` and ``x >= 0``. Its duals are the values.
+"""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from cvarlp.solvers.grid._cvxpy import HIGHS_OPTIONS, run_cvxpy, seconds_for_solver
+from cvarlp.solvers.grid._matrix import System
+from cvarlp.solvers.grid._policy_iteration import greedy_rows
+from cvarlp.solvers.grid._problem import Problem
+from cvarlp.solvers.grid._value_iteration import matrix_free
+from cvarlp.support._task import Stop, Task
+from cvarlp.support._types import Floats, Ints
+
+
+def linear_program(problem: Problem, values: Floats, task: Task, warm_start: bool, solver: str | None) -> int:
+    """Replace the unknown `values` by the LP's; return the solver's iteration count."""
+    iterations = 0
+    with task.guard():
+        task.check()
+        # Tolerances are absolute, so rewards are scaled to order one.
+        system, scale = problem.system, problem.unit
+        if not len(system.state):
+            return 0
+        basis = None
+        if warm_start and solver is None:
+            matrix_free(problem, values, task)
+            basis = greedy_rows(system, values)
+        task.check()
+        task.show(f"linear program: {len(system.state):,} rows, {len(system.pair):,} columns")
+        if solver is None:
+            duals, iterations = _highs(system, system.constant / scale, basis, task)
+        else:
+            duals, iterations = _cvxpy(system, system.constant / scale, solver, task)
+        values[system.state, system.index] = scale * duals
+    return iterations
+
+
+def _cvxpy(system: System, gains: Floats, solver: str, task: Task) -> tuple[Floats, int]:
+    import cvxpy
+
+    values = cvxpy.Variable(len(system.state))
+    program = cvxpy.Problem(cvxpy.Minimize(cvxpy.mean(values)), [system.flow().T @ values >= gains])
+    if not run_cvxpy(program, solver, task):
+        raise Stop(f"{solver} called a feasible LP infeasible; try another solver")
+    return values.value, program.solver_stats.num_iters or 0
+
+
+def _highs(system: System, gains: Floats, basis: Ints | None, task: Task) -> tuple[Floats, int]:
+    import highspy
+
+    def require(status: Any, step: str) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise Stop(f"HiGHS refused {step}; try another method")
+
+    highs, (rows, columns) = highspy.Highs(), (len(system.state), len(gains))
+    options: dict[str, Any] = {"output_flag": False, "solver": "simplex", **HIGHS_OPTIONS}
+    if basis is not None:
+        options["simplex_strategy"] = 4  # A policy's basis is primal feasible.
+    for name, value in options.items():
+        require(highs.setOptionValue(name, value), f"the option {name}")
+    flow, program = system.flow().tocsc(), highspy.HighsLp()
+    program.num_row_, program.num_col_ = rows, columns
+    program.col_cost_, program.col_lower_, program.col_upper_ = (-gains, np.zeros(columns), np.full(columns, np.inf))
+    program.row_lower_ = program.row_upper_ = np.ones(rows)
+    program.a_matrix_.start_, program.a_matrix_.index_ = flow.indptr, flow.indices
+    program.a_matrix_.value_ = flow.data
+    require(highs.passModel(program), "the model")
+    if basis is not None:
+        start, basic = highspy.HighsBasis(), np.zeros(columns, bool)
+        basic[basis] = True
+        statuses = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
+        start.col_status, start.row_status = [statuses[b] for b in basic.tolist()], [statuses[0]] * rows
+        start.alien = False
+        require(highs.setBasis(start), "the starting basis")
+
+    # Presolving answers to this limit, and not to being cancelled.
+    require(highs.setOptionValue("time_limit", seconds_for_solver(task)), "the time limit")
+    highs.HandleUserInterrupt = True
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(highs.run)
+        try:
+            while wait([running], timeout=0.05).not_done:
+                task.check()
+        finally:
+            highs.cancelSolve()
+    # `run` reports success for an infeasible or unfinished model too.
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        task.check()
+        raise Stop(f"HiGHS ended with: {highs.modelStatusToString(highs.getModelStatus())}; try another method")
+    return -np.array(highs.getSolution().row_dual), highs.getInfo().simplex_iteration_count

@@ -1,0 +1,120 @@
+"""Policy iteration, with linear solves ordered by strongly connected components."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvarlp.model._table import first_largest
+from cvarlp.solvers.grid._matrix import System
+from cvarlp.solvers.grid._problem import Problem
+from cvarlp.solvers.grid._value_iteration import matrix_free
+from cvarlp.support import _krylov
+from cvarlp.support._rounding import UNIT
+from cvarlp.support._task import Task
+from cvarlp.support._types import Floats, Ints
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_LARGE = 32  # Components above this size get a fill-reducing order of their own.
+_HUGE = 1500  # Above this size factors can fill in for minutes, with no look at the clock, so sweeps come first.
+_BATCH = 50_000_000  # Entries swept between looks at the clock.
+_PATIENCE = 3000  # Sweeps that may pass before the residual has halved.
+
+
+def policy_iteration(problem: Problem, values: Floats, task: Task, warm_start: bool) -> int:
+    """Improve `values` in place; return the number of policies evaluated."""
+    evaluations = 0
+    with task.guard():
+        task.check()
+        system = problem.system
+        if not len(system.state):
+            return 0
+        if warm_start:
+            matrix_free(problem, values, task, 1000 * problem.target)
+        chosen = greedy_rows(system, values)
+        while True:
+            task.check()
+            current = solve_chain(system.transitions[chosen], system.constant[chosen], task)
+            values[system.state, system.index] = current
+            evaluations += 1
+            q = system.backup(current)
+            best = first_largest(q, system.rows)
+            # An action is kept unless another beats it by a margin, or exact ties would cycle.
+            better = q[best] > q[chosen] + max(problem.target / 16, problem.rounding_error)
+            if not better.any():
+                break
+            chosen[better] = best[better]
+            task.show(f"policy iteration: {better.sum():,} cells changed action")
+    return evaluations
+
+
+def greedy_rows(system: System, values: Floats) -> Ints:
+    return first_largest(system.backup(values[system.state, system.index]), system.rows)
+
+
+def solve_chain(transitions: csr_array, constant: Floats, task: Task) -> Floats:
+    """Solve ``x = constant + transitions @ x`` for discounted transitions; `constant` may have columns.
+
+    Factoring the whole matrix fills it in. Sorted by component it is block triangular, so only
+    the large blocks need much work.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    _, component = connected_components(transitions, connection="strong")
+    # SciPy numbers components successors first. It does not promise to, so look.
+    source = np.repeat(component, np.diff(transitions.indptr))
+    if (component[transitions.indices] > source).any():
+        component[:] = 0
+    order, sizes = np.argsort(component, kind="stable"), np.bincount(component)
+    ends, large = np.cumsum(sizes), sizes > _LARGE
+    starts_of_large = set((ends - sizes)[large].tolist())
+    ordered = transitions[order][:, order]
+    solution = np.zeros(constant.shape)
+    for first, last in pairwise(sorted({0, len(order), *starts_of_large, *ends[large].tolist()})):
+        task.check()
+        rows = ordered[first:last]
+        block, known = rows[:, first:last], constant[order[first:last]] + rows @ solution
+        alone = first in starts_of_large
+        found = _by_sweeps(block, known, task) if alone and last - first > _HUGE else None
+        solution[first:last] = _by_factors(block, known, alone) if found is None else found
+    return solution[np.argsort(order)]
+
+
+def _by_factors(block: csr_array, constant: Floats, reorder: bool) -> Floats:
+    """The block is diagonally dominant, so it needs no pivoting."""
+    from scipy.sparse import eye_array
+    from scipy.sparse.linalg import splu
+
+    factors = splu(
+        (eye_array(len(constant), format="csr") - block).T,
+        permc_spec="MMD_AT_PLUS_A" if reorder else "NATURAL",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+    return factors.solve(constant, trans="T")
+
+
+def _by_sweeps(block: csr_array, constant: Floats, task: Task) -> Floats | None:
+    """Add rough corrections until the residual is as small as factoring leaves it. None if they stall."""
+    columns = constant.reshape(len(constant), -1).T
+    solution, most = np.zeros(columns.shape), int(np.clip(_BATCH / block.nnz, 20, 400))
+    duration = 1 / max(1 - block.sum() / len(constant), UNIT)
+    pattern = block.indptr.astype(np.int64), block.indices.astype(np.uint32)
+    for x, b in zip(solution, columns, strict=True):
+        least, idle = np.inf, 0
+        while True:
+            task.check()
+            residual = b + block @ x - x
+            size, noise = np.abs(residual).max(), UNIT * np.abs(x).max()
+            least, idle = (size, 0) if size < least / 2 else (least, idle + most)
+            if size <= (64 if idle else 4) * noise:
+                break
+            if idle > _PATIENCE:
+                return None
+            chain = _krylov.Chain(*pattern, block.data.astype(np.float32), np.zeros(block.nnz, np.float32))
+            x += _krylov.solve(chain, residual, noise / 4, duration, most, True, task.halt)
+    return solution.T.reshape(constant.shape)

@@ -1,0 +1,87 @@
+"""The outer maximisation over the budget: from the grid's values to a bracket at any alpha."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvarlp.model._model import Model
+from cvarlp.model._objective import Objective
+from cvarlp.policy._budget import Grid, Tracker
+from cvarlp.policy._controller import Rule
+from cvarlp.solvers._greedy import Bracket
+from cvarlp.solvers._ties import break_ties
+from cvarlp.solvers.extremes._extremes import Extremes
+from cvarlp.solvers.grid._methods import Method
+from cvarlp.solvers.grid._problem import Certified, Problem
+from cvarlp.support._rounding import allowance
+from cvarlp.support._task import Task
+from cvarlp.support._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class GridProof:
+    """Both roundings' values. `grid` is the lower one, on which the policy runs."""
+
+    model: Model
+    extremes: Extremes
+    grid: Grid
+    lower: Certified
+    upper: Certified
+
+    def bracket(self, objective: Objective) -> Bracket:
+        lower, upper = self._at_start
+        attained = on_points(self.grid, objective, lower + self.lower.below)
+        best = int(attained.argmax())
+        bound = between_points(self.grid, objective, upper + self.upper.above).max()
+        reach = self.grid.half * self.grid.step - self.grid.origin
+        slack = objective.gain * allowance(int(np.count_nonzero(self.model.start)), reach)
+        budget = self.grid.origin + self.grid.step * best
+        return Bracket(float(attained[best] - slack), float(bound + slack), budget)
+
+    @property
+    def tracker(self) -> Tracker:
+        return Tracker.on(self.grid)
+
+    @cached_property
+    def rule(self) -> Rule:
+        return break_ties(self.model, self.extremes, np.arange(self.model.size), self.lower.windows)
+
+    @cached_property
+    def _at_start(self) -> tuple[Floats, Floats]:
+        return at_start(self.model, self.lower.half), at_start(self.model, self.upper.half)
+
+
+def at_start(model: Model, values: Floats) -> Floats:
+    """Mix the start states' rows. One budget serves them all."""
+    return sum((model.start[s] * values[s] for s in np.flatnonzero(model.start)), np.zeros(values.shape[1]))
+
+
+def on_points(grid: Grid, objective: Objective, values: Floats) -> Floats:
+    """The objective from each budget of index 0 and up (the paper's Algorithm 3). Lower ones do no better."""
+    budgets = grid.step * np.arange(len(values))
+    return objective.gain * values - (1 - objective.mean_weight) * budgets - grid.origin
+
+
+def between_points(grid: Grid, objective: Objective, values: Floats) -> Floats:
+    """An upper bound on the objective over each interval of budgets, which `on_points` is not.
+
+    For any policy m(z) = E min(0, R + z) rises with z while m(z) - z falls. So on [z[k], z[k + 1]],
+    m(z) / alpha - z = (1 / alpha - 1) m(z) + (m(z) - z) <= (1 / alpha - 1) m(z[k + 1]) + m(z[k]) - z[k].
+    """
+    return on_points(grid, objective, (1 - objective.alpha) * values[1:] + objective.alpha * values[:-1])
+
+
+def both_roundings(lower: Problem) -> tuple[Problem, Problem]:
+    return lower, replace(lower, grid=lower.grid._replace(upper=True))
+
+
+def prove(lower: Problem, method: Method, task: Task) -> GridProof:
+    problems = both_roundings(lower)
+    if method.name == "vi":
+        results = task.map(lambda problem: method.run(problem, task), problems)
+    else:
+        results = [method.run(problem, task) for problem in problems]
+    return GridProof(lower.model, lower.extremes, lower.grid, *results)

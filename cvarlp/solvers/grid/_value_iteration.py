@@ -1,0 +1,64 @@
+"""Value iteration (the paper's Algorithm 1), matrix-free or by sparse products."""
+
+import math
+
+import numpy as np
+
+from cvarlp.solvers.extremes._extremes import most_sweeps
+from cvarlp.solvers.grid._kernels import sweep
+from cvarlp.solvers.grid._problem import Problem
+from cvarlp.support._task import Task
+from cvarlp.support._types import Floats
+
+_STEP = 30.0  # By how much cheap sweeps lower the change before a full one.
+_CHEAP_WORK = 3.0  # The most that they may cost, in full sweeps.
+_NOTABLE = 30.0  # A cell has settled when the largest change is this many times its own.
+
+
+def matrix_free(problem: Problem, values: Floats, task: Task, target: float | None = None) -> int:
+    """Improve `values` in place until their residual is under `target`; return the number of sweeps.
+
+    After a full sweep that moved no value by more than d, the residual is at most discount * d.
+    Between full sweeps come cheap ones, which keep each action to the budgets where it last won and
+    pass over what has settled.
+    """
+    target, model = problem.target if target is None else target, problem.model
+    spans, moved = np.zeros((len(model.table.action), 2), np.int64), np.zeros((len(values), 2), np.int64)
+    arguments = model.table, problem.grid, problem.tilt, values, problem.order, problem.ends, spans, moved
+    sweeps, least, settled = 0, math.inf, 0.0
+    with task.guard():
+        for _ in range(2 * most_sweeps(model)):
+            task.check()
+            change, work = sweep(*arguments, target / 2, True)
+            sweeps += 1
+            if change * model.discount <= target:
+                break
+            task.show(f"value iteration: residual {change:.1e}, target {target:.1e}")
+            # Cheap sweeps need not contract, so they are used only while they pay, and longer once actions stay put.
+            goal = max(change / (_STEP if change > 2 * settled else _STEP**3), target / 2)
+            spare, settled = _CHEAP_WORK * work * (change < least), change
+            while spare > 0 and settled > goal:
+                task.check()
+                settled, work = sweep(*arguments, max(goal, settled / _NOTABLE) / 2, False)
+                sweeps, spare = sweeps + 1, spare - work
+            least = min(least, change)
+    return sweeps
+
+
+def sparse(problem: Problem, values: Floats, task: Task) -> int:
+    """The same fixed point from the compiled matrices: one product and one max per sweep."""
+    sweeps = 0
+    with task.guard():
+        task.check()
+        system = problem.system
+        current = values[system.state, system.index]
+        change = math.inf if len(current) else 0.0
+        try:
+            while change > problem.target and sweeps < most_sweeps(problem.model):
+                task.check()
+                updated = system.best(system.backup(current))
+                change, current, sweeps = np.abs(updated - current).max(), updated, sweeps + 1
+                task.show(f"value iteration: residual {change:.1e}, target {problem.target:.1e}")
+        finally:
+            values[system.state, system.index] = current
+    return sweeps

@@ -1,0 +1,72 @@
+"""The solver's entry point, which declines a model that it would be slow or inexact on."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvarlp.model._model import Model
+from cvarlp.model._objective import Objective
+from cvarlp.solvers.extremes._extremes import Extremes
+from cvarlp.solvers.whole_costs._costs import Costs, find_costs
+from cvarlp.solvers.whole_costs._proof import LayerProof
+from cvarlp.solvers.whole_costs._recursion import MOST_LAYERS, Recursion, TooManyLayers
+from cvarlp.support._rounding import allowance
+from cvarlp.support._task import Task
+
+_COARSE = 64  # Units in a typical cost, up to which layers are about as few as a curve's knots.
+_QUICK = 5e8  # Outcomes times layers. So little is worth doing for an exact answer, whatever the unit.
+_PATIENT = 3e10  # The same, for a tolerance that curves would take longer to reach.
+_FINE = 1e-6  # Of the mean: such a tolerance.
+_EXACT = 1e-5  # Of the mean: the most that rounding may come to.
+
+
+def prove(
+    model: Model, extremes: Extremes, objectives: Sequence[Objective], tol: float | None, task: Task
+) -> LayerProof | None:
+    """Go on until no later budget can be the best, or the task is stopped. None leaves the model to the curves."""
+    least, costs = min(objectives), find_costs(model)
+    if costs is None or not _suits(model, extremes, costs, least.alpha, tol, task):
+        return None
+    recursion = Recursion(model, costs, extremes.mean.middle[0], least.premium, task)
+    resting, parts, count, best = model.at_start(costs.over), [], 0, math.inf
+
+    def run(_: int) -> None:
+        nonlocal count, best
+        for values in recursion.at_start():
+            budgets = count + np.arange(len(values))
+            parts.append(values + resting * (np.maximum(costs.prize - budgets, 0) + least.premium * costs.prize))
+            count, best = count + len(values), min(best, (budgets + parts[-1] / least.alpha).min(initial=math.inf))
+            reach = best - least.premium * parts[0][0] / (1 + least.premium) / least.alpha
+            if count > reach:
+                return
+            ends = (
+                model.sign * costs.unit * (costs.prize - (1 - least.mean_weight) * c)
+                for c in (best, best - reach + count)
+            )
+            task.show("bracket [{:.7g}, {:.7g}]".format(*sorted(ends)))
+
+    try:
+        with task.guard():
+            task.map(run, [0])
+    except TooManyLayers:
+        return None
+    if not parts:
+        return None
+    return LayerProof(
+        model, extremes, costs.unit, costs.prize, np.concatenate(parts), recursion.error, recursion.rule()
+    )
+
+
+def _suits(model: Model, extremes: Extremes, costs: Costs, alpha: float, tol: float | None, task: Task) -> bool:
+    """The tail of a total is at worst about exponential, which gives the number of layers."""
+    mean = costs.prize - extremes.mean.lower[0] / costs.unit
+    typical = max(model.at_start(mean), 1.0)
+    layers = typical * (1 + math.log(1 / alpha))
+    noise = allowance(model.table.width, float(mean.max())) * extremes.duration(model) / alpha
+    memory = 16 * model.size * min(float(costs.cost.max()), layers)
+    if layers > MOST_LAYERS / 4 or noise > _EXACT * typical / 30 or memory > task.max_memory:
+        return False
+    work = _PATIENT if tol is not None and tol < _FINE * typical * costs.unit else _QUICK
+    paid = costs.cost[costs.cost > 0]
+    return layers * len(costs.cost) <= work or not len(paid) or bool(np.median(paid) <= _COARSE)

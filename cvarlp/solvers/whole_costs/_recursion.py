@@ -1,0 +1,93 @@
+"""The recursion ``H(s, b) = min_a sum p * (premium * cost + H(s', b - cost))``, one budget b after another.
+
+H is the least ``E max(0, C - b) + premium * E C`` of the total cost C. For b up to 0 it is ``base - b``. Free steps
+stay within a layer, so states on a free loop are swept until they settle.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvarlp.model._model import Model
+from cvarlp.model._table import first_largest
+from cvarlp.policy._controller import Rule
+from cvarlp.solvers.extremes._estimate import BATCH
+from cvarlp.solvers.whole_costs._arrange import arrange
+from cvarlp.solvers.whole_costs._costs import Costs
+from cvarlp.solvers.whole_costs._sweeps import Layout, Progress, Steps, advance
+from cvarlp.support._rounding import LAYER_SLACKS, allowance
+from cvarlp.support._task import Task
+from cvarlp.support._types import Floats
+
+MOST_LAYERS = 10**7  # So few that a budget's rounding cannot add up to a fifth of a unit.
+_BYTES_PER_SWITCH = 120  # Until it is in a policy's table.
+
+
+class TooManyLayers(Exception):
+    """They would pass the memory limit, or `MOST_LAYERS`."""
+
+
+class Recursion:
+    def __init__(self, model: Model, costs: Costs, mean: Floats, premium: float, task: Task) -> None:
+        self._task, self._model, self._costs = task, model, costs
+        table = model.table._replace(reward=costs.cost)
+        base = np.where(costs.over, 0.0, (1 + premium) * np.maximum(costs.prize - mean / costs.unit, 0.0))
+        q = table.expected((1 + premium) * table.reward + base[table.successor])
+        self._neutral = first_largest(-q, table.pairs)
+        self._rounding = LAYER_SLACKS * allowance(table.width, float(base.max()) + (1 + premium) * costs.prize)
+        self._residual = float(np.abs(q[self._neutral] - base).max())
+        table, self._order, blocks = arrange(table, costs.over, model.start > 0)
+        self._pair = table.action
+        base, neutral = base[self._order], table.pairs[:-1] + (self._neutral - model.table.pairs[:-1])[self._order]
+        pairs, outcomes, successor = (a.astype(np.uint32) for a in (table.pairs, table.outcomes, table.successor))
+        offset = table.successor - len(base) * np.minimum(table.reward, MOST_LAYERS).astype(np.int64)
+        paid = premium * table.expected(table.reward)
+        steps = Steps(pairs, outcomes, successor, table.probability, table.reward, offset, paid)
+        tie = allowance(table.width, 1.0)
+        self._layout = Layout(steps, base, neutral, blocks, float(table.reward.max()), tie, premium == 0)
+        switches = np.empty((len(base) + 1024, 3), np.int32)
+        self._progress = Progress(base, neutral.copy(), switches, np.array([1, 0]), np.zeros(1), task.halt)
+
+    @property
+    def error(self) -> float:
+        """In units, the most by which any value so far differs from its backup, or from that of the policy."""
+        return self._rounding + self._residual + float(self._progress.error[0])
+
+    def at_start(self) -> Iterator[Floats]:
+        """The start's H at the budgets from 0 on, a few at a time, but for any start that is over."""
+        starts = np.flatnonzero(self._model.start[self._order])
+        weights = self._model.start[self._order][starts]
+        yield np.array([weights @ self._layout.base[starts]])
+        while True:
+            self._task.check()
+            first = int(self._progress.cursor[0])
+            count = max(min(first // 16, BATCH // len(self._layout.steps.cost)), 1)
+            self._make_room(first + count)
+            values = np.empty(count)
+            advance(self._layout, self._progress, starts, weights, values)
+            yield values[: self._progress.cursor[0] - first]
+
+    def rule(self) -> Rule:
+        """Thresholds lie halfway between whole budgets."""
+        size, costs, table = self._model.size, self._costs, self._model.table
+        state, layer, pair = self._progress.switches[: self._progress.cursor[1]].T
+        state = np.append(np.arange(size), self._order[state])
+        threshold = np.append(np.full(size, -np.inf), (layer - 0.5 - costs.prize) * costs.unit)
+        order, rows = np.argsort(state, kind="stable"), np.append(0, np.cumsum(np.bincount(state)))
+        action = table.action[np.append(self._neutral, self._pair[pair])[order]]
+        return Rule(rows, threshold[order], action, np.ones(len(order)))
+
+    def _make_room(self, until: int) -> None:
+        """The ring reaches back as far as the largest cost, and so has not wrapped yet if it has to grow."""
+        if until > MOST_LAYERS:
+            raise TooManyLayers
+        ring, _, switches, cursor = self._progress[:4]
+        size = len(self._order)
+        length = 1 << (size * int(min(max(self._layout.deepest, 1) + 1, until)) - 1).bit_length()
+        room = len(switches) if cursor[1] + size <= len(switches) else 2 * len(switches)
+        if 12 * length + _BYTES_PER_SWITCH * (cursor[1] + size) > self._task.max_memory:
+            raise TooManyLayers
+        if length > len(ring):
+            self._progress = self._progress._replace(ring=np.pad(ring, (0, length - len(ring))))
+        if room > len(switches):
+            self._progress = self._progress._replace(switches=np.pad(switches, ((0, room - len(switches)), (0, 0))))

@@ -1,0 +1,84 @@
+"""Every way of saving work, forced on and off, against exact truth. CVARLP_MODELS_PER_LEVER runs more models."""
+
+import os
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import cvarlp
+from cvarlp.model._model import Model
+from cvarlp.solvers import _ties
+from cvarlp.solvers.curves import _network, _prove, _refiner, _value_iteration
+from tests.truth import brute_force, dynamic_programming, keeps_its_promise, random_model
+
+COUNT = int(os.environ.get("CVARLP_MODELS_PER_LEVER", 40))
+LOOPS = (Model, "order", None)  # Takes a model with no loops for one with some, so that brute force can judge that way.
+SUMS = [(_network, "_SHARING_PAYS", 0), (_network, "_WIDE", 0)]
+LEVERS = {
+    "as it is": [],
+    "sweeps": [LOOPS, (_prove, "_SLOW_LAG", np.inf)],
+    "solves": [LOOPS, (_prove, "_SLOW_LAG", -1)],
+    "sums": SUMS,
+    "sums and sweeps": [*SUMS, LOOPS, (_prove, "_SLOW_LAG", np.inf)],
+    "sums and solves": [*SUMS, LOOPS, (_prove, "_SLOW_LAG", -1)],
+    "no sums": [(_refiner, "find_leaders", lambda _: np.empty(0, np.int64))],
+    "lattices": [*SUMS, (_network, "_LATTICE_FROM", 1)],
+    "no lattices": [*SUMS, (_network, "_LATTICE_FROM", 10**9)],
+    "sketches": [(_network, "_SKETCH_FROM", 0)],
+    "no sketches": [(_network, "_SKETCH_FROM", 10**9)],
+    "much neglect": [(_value_iteration, "_NEGLECT", 30.0)],
+    "no neglect": [(_value_iteration, "_NEGLECT", 1e-30)],
+    "no exact pass": [(_prove, "_EXACT_CELLS", -1)],
+    "quick ties": [(_ties, "_SMALL", 0)],
+}
+
+
+@pytest.fixture(params=LEVERS)
+def lever(request, monkeypatch):
+    for change in LEVERS[request.param]:
+        monkeypatch.setattr(*change)
+    return request.param
+
+
+def with_twins(mdp):
+    """Give each state's first action a twin, whose rewards differ by a constant that floating point does not hold."""
+    twins = [(s, "twin", t, p, r - 0.1) for s, a, t, p, r in mdp.outcomes() if a == 0 and s == 0]
+    settings = {"discount": mdp.discount, "horizon": mdp.horizon, "start": mdp.start, "sense": mdp.sense}
+    return cvarlp.from_outcomes([*mdp.outcomes(), *twins], **settings)
+
+
+def question(seed):
+    rng = np.random.default_rng(seed)
+    options = {"mean_weight": rng.choice([0, 0, 0.3]), "tol": [None, 1.0, 0.05, 1e-5][rng.integers(4)]}
+    return rng, rng.choice([1e-3, 0.05, 0.3, 0.8]), options
+
+
+def test_brute_force(lever):
+    for seed in range(COUNT):
+        rng, alpha, options = question(seed)
+        discount = rng.choice([0, 0.5, 0.9, 0.99] + [1] * 3 * (LOOPS not in LEVERS[lever]))
+        mdp = random_model(seed, discount=discount, integers=seed % 3 == 1)
+        mdp = with_twins(mdp) if "sums" in lever and seed % 2 else mdp
+        solution = cvarlp.solve(mdp, alpha, **options)
+        assert keeps_its_promise(solution, brute_force(mdp, alpha, options["mean_weight"])), seed
+
+
+def test_dynamic_programming_under_a_horizon(lever):
+    for seed in range(COUNT // 4):
+        rng, alpha, options = question(seed)
+        mdp = random_model(seed, acyclic=False, discount=rng.choice([1, 0.8]), integers=seed % 3 == 1, horizon=3)
+        solution = cvarlp.solve(mdp, alpha, **options)
+        assert keeps_its_promise(solution, dynamic_programming(mdp, alpha, options["mean_weight"])), seed
+
+
+def test_loops_pass_the_checker_and_overlap_the_grid(lever, tmp_path):
+    for seed in range(COUNT // 4):
+        rng, alpha, options = question(seed)
+        mdp = random_model(seed, acyclic=False, size=int(rng.integers(2, 7)), discount=rng.choice([0.3, 0.8, 0.97]))
+        mdp = with_twins(mdp) if "sums" in lever and seed % 2 else mdp
+        solution = cvarlp.solve(mdp, alpha, **options | {"tol": options["tol"] and max(options["tol"], 1e-3)})
+        grid = cvarlp.solve(mdp, alpha, bins=2000, mean_weight=options["mean_weight"])
+        assert Fraction(solution.lower) <= grid.upper and grid.lower <= solution.upper, seed
+        solution.save(tmp_path / "plan.npz")
+        assert cvarlp.check(tmp_path / "plan.npz", exact=options["tol"] == 1), seed
