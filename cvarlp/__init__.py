@@ -4,12 +4,9 @@ The public names are those listed here, in `cvarlp.gallery` and in `cvarlp.plot`
 """
 
 from cvarlp import gallery, plot
-from cvarlp.analysis._evaluate import Evaluation, evaluate
-from cvarlp.analysis._frontier import frontier
-from cvarlp.analysis._simulate import Simulation, simulate
-from cvarlp.analysis._sweep import sweep
 from cvarlp.checker._check import check
-from cvarlp.constrained._calls import maximize_mean, minimize_mean
+from cvarlp.evaluation._evaluate import Evaluation, evaluate
+from cvarlp.evaluation._simulate import Simulation, simulate
 from cvarlp.explanation._decisions import decisions
 from cvarlp.explanation._report import report
 from cvarlp.learn._learned import LearnedValues
@@ -32,6 +29,9 @@ from cvarlp.solution._solution import Solution, load
 from cvarlp.solution._solve import solve
 from cvarlp.solvers.grid._augment import AugmentedMDP, augment
 from cvarlp.support._errors import ConstraintError, CvarlpError, Interrupted, ModelError, ModelWarning, SolveError
+from cvarlp.tradeoffs._calls import maximize_mean, minimize_mean
+from cvarlp.tradeoffs._frontier import frontier
+from cvarlp.tradeoffs._sweep import sweep
 
 __version__ = "0.1.0"
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from numpydoc.docscrape import NumpyDocString
 
 import cvarlp
-from cvarlp.analysis._frontier import FrontierPoint
-from cvarlp.analysis._samples import Estimate
 from cvarlp.checker._check import CheckResult
+from cvarlp.evaluation._samples import Estimate
 from cvarlp.policy._policy import PolicyRow
+from cvarlp.tradeoffs._frontier import FrontierPoint
 
 PAGE = Path(__file__).with_name("reference.md")
 SECTIONS = {

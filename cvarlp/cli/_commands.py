@@ -5,10 +5,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cvarlp.analysis._verify import verify
 from cvarlp.checker._check import check
 from cvarlp.cli._model import load_model, open_model
 from cvarlp.cli._output import print_json, print_table, say
+from cvarlp.cli._verify import verify
 from cvarlp.lp._export import export_lp
 from cvarlp.model._mdp import model_of, notes_of
 from cvarlp.model._objective import objective

@@ -7,9 +7,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from cvarlp.analysis._evaluate import Evaluation, risk_neutral
 from cvarlp.cli._model import load_model
 from cvarlp.cli._output import print_json, say
+from cvarlp.evaluation._evaluate import Evaluation, risk_neutral
 from cvarlp.explanation._report import TIME_LIMIT, report
 from cvarlp.model._mdp import notes_of
 from cvarlp.solution._solution import Solution, answer_of

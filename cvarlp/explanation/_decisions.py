@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.analysis._plan import plan_for
-from cvarlp.distribution._plan import Plan
+from cvarlp.evaluation._plan import plan_for
+from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation._ranges import Ranges
 from cvarlp.explanation._walk import MAX_EPISODES, Walk, walk
 from cvarlp.model._mdp import MDP, model_of

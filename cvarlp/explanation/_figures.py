@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.analysis._evaluate import evaluate
-from cvarlp.analysis._frontier import frontier
-from cvarlp.analysis._simulate import Simulation, simulate
-from cvarlp.distribution._plan import Plan
+from cvarlp.evaluation._evaluate import evaluate
+from cvarlp.evaluation._simulate import Simulation, simulate
+from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._objective import percent
 from cvarlp.solution._solve import solve
 from cvarlp.support._errors import SolveError
+from cvarlp.tradeoffs._frontier import frontier
 
 _STEPS = 8_000_000  # In the sample of one plan.
 _PILOT, _FEW, _MOST = 100, 2000, 100_000  # Episodes.

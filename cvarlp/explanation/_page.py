@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from cvarlp.distribution._plan import Plan
+from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation import _charts
 from cvarlp.explanation._figures import Figure, Judged, Option
 from cvarlp.explanation._tables import MINUS, share

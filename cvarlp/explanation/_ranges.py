@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.distribution._plan import Plan
+from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation._walk import Usage
 from cvarlp.model._model import Model
 from cvarlp.model._table import owners

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from cvarlp.analysis._plan import plan_for
+from cvarlp.evaluation._plan import plan_for
 from cvarlp.explanation._decisions import Listing
 from cvarlp.explanation._figures import Figure, Judge, Judged
 from cvarlp.explanation._page import Entrant, page

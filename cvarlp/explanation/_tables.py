@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.distribution._plan import Plan
+from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation._decisions import Listing
 from cvarlp.model._mdp import MDP, model_of, notes_of, rows_of
 from cvarlp.model._objective import percent

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.analysis._plan import stuck
-from cvarlp.distribution._plan import Plan, entries_at
+from cvarlp.evaluation._plan import stuck
+from cvarlp.evaluation.distribution._plan import Plan, entries_at
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._table import Table
 from cvarlp.policy._budget import advance

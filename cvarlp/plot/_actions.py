@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvarlp.analysis._simulate import Simulation
+from cvarlp.evaluation._simulate import Simulation
 from cvarlp.model._labels import find
 from cvarlp.model._table import NO_ACTION
 from cvarlp.plot._rows import Entries, arrange, entries_of, sample, spread

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvarlp.analysis._evaluate import risk_neutral
-from cvarlp.analysis._frontier import FrontierPoint
+from cvarlp.evaluation._evaluate import risk_neutral
 from cvarlp.model._objective import objective, tail_mass
 from cvarlp.plot._style import ACCENT, DARK, LIGHT, NOISE, axes, payoff, plain_scale, worst
 from cvarlp.policy._policy import parts_of
 from cvarlp.solution._solution import Solution
 from cvarlp.solution._solve import objectives
 from cvarlp.support._errors import ModelError, SolveError
+from cvarlp.tradeoffs._frontier import FrontierPoint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvarlp.analysis._simulate import Simulation, sign_of
+from cvarlp.evaluation._simulate import Simulation, sign_of
 from cvarlp.model._objective import objective, tail_mass
 from cvarlp.plot._style import ACCENT, DARK, LIGHT, NOISE, apart, axes, legend, number, payoff, plain_scale, text, worst
 from cvarlp.support._errors import ModelError

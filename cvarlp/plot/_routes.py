@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvarlp.analysis._simulate import Simulation
+from cvarlp.evaluation._simulate import Simulation
 from cvarlp.gallery._gridworld import CRATER_MAP, MOVES, parse_map
 from cvarlp.model._mdp import MDP
 from cvarlp.plot._style import ACCENT, axes

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from cvarlp.distribution._mean import mean_of
+from cvarlp.evaluation.distribution._mean import mean_of
 from cvarlp.model._mdp import MDP
 from cvarlp.model._objective import objective, tail_mass
 from cvarlp.policy._policy import Policy, policy_for

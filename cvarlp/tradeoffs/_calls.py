@@ -1,0 +1,213 @@
+"""The best mean under a constraint on CVaR: the arguments, and what to say when it cannot be met."""
+
+import math
+from functools import partial
+from typing import NoReturn
+
+from cvarlp.evaluation._judge import time_left
+from cvarlp.lp import _lagrangian
+from cvarlp.lp._grid_policies import Cells, ConstrainedSolution, bounded
+from cvarlp.model._mdp import MDP, model_of
+from cvarlp.model._objective import objective, tail_mass
+from cvarlp.policy._policy import policy_for
+from cvarlp.solution._solve import solve
+from cvarlp.solvers.grid._problem import DEFAULT_BINS, make_problem
+from cvarlp.support import _arguments
+from cvarlp.support._errors import ConstraintError, ModelError, SolveError
+from cvarlp.support._task import Task
+from cvarlp.tradeoffs._dual import Dual
+from cvarlp.tradeoffs._search import Search
+
+
+class _NotGiven(int):
+    """Tells the released default from the same number when it is given."""
+
+
+_NO_BINS = _NotGiven(DEFAULT_BINS)
+
+
+def maximize_mean(
+    mdp: MDP,
+    alpha: float | None = None,
+    cvar_at_least: float | None = None,
+    bins: int = _NO_BINS,
+    *,
+    confidence: float | None = None,
+    tol: float | None = None,
+    time_limit: float | None = None,
+    max_memory: float = _arguments.MAX_MEMORY,
+    progress: bool = False,
+) -> ConstrainedSolution:
+    """Find the best mean reward among the policies whose CVaR is at least `cvar_at_least`.
+
+    Parameters
+    ----------
+    mdp : MDP
+        Of rewards.
+    alpha : float
+        The tail mass, above 0.
+    cvar_at_least : float
+        The least mean reward to allow in that tail. It is required.
+    bins : int
+        If given, search only the policies that a grid of so many intervals can certify. That needs a discount
+        below 1 and no horizon.
+    confidence : float, optional
+        ``1 - alpha``, in its place.
+    tol : float, optional
+        The most mean that may be left. The default is 2e-3 of the best mean's size.
+    time_limit : float, optional
+        In seconds. When it runs out, `SolveError` holds the best plan so far.
+    max_memory : float
+        In bytes. Larger work is refused.
+    progress : bool
+        Show a status line, if standard error is a terminal.
+
+    Raises
+    ------
+    ConstraintError
+        If no policy meets the constraint, or if none can be certified to.
+    SolveError, Interrupted
+        If the work ends short of `tol`. Their `solution` is the best plan so far, or None.
+
+    Examples
+    --------
+    >>> import cvarlp
+    >>> plan = cvarlp.maximize_mean(cvarlp.gallery.crater(), alpha=0.2, cvar_at_least=-10.5)
+    >>> plan.cvar >= -10.5, round(plan.mean, 1), plan.gap < 0.012
+    (True, -5.8, True)
+    """
+    if model_of(mdp).sign < 0:
+        raise ModelError("this model has costs; use minimize_mean with cvar_at_most")
+    level = _arguments.number("cvar_at_least", cvar_at_least)
+    return _constrained(
+        mdp, tail_mass(alpha, confidence), level, bins, tol, Task(time_limit, progress, None, max_memory)
+    )
+
+
+def minimize_mean(
+    mdp: MDP,
+    alpha: float | None = None,
+    cvar_at_most: float | None = None,
+    bins: int = _NO_BINS,
+    *,
+    confidence: float | None = None,
+    tol: float | None = None,
+    time_limit: float | None = None,
+    max_memory: float = _arguments.MAX_MEMORY,
+    progress: bool = False,
+) -> ConstrainedSolution:
+    """Find the least mean cost among the policies whose CVaR is at most `cvar_at_most`.
+
+    Parameters
+    ----------
+    mdp : MDP
+        Of costs.
+    alpha : float
+        The tail mass, above 0.
+    cvar_at_most : float
+        The largest mean cost to allow in that tail. It is required.
+    bins : int
+        If given, search only the policies that a grid of so many intervals can certify. That needs a discount
+        below 1 and no horizon.
+    confidence : float, optional
+        ``1 - alpha``, in its place.
+    tol : float, optional
+        The most mean that may be left. The default is 2e-3 of the best mean's size.
+    time_limit : float, optional
+        In seconds. When it runs out, `SolveError` holds the best plan so far.
+    max_memory : float
+        In bytes. Larger work is refused.
+    progress : bool
+        Show a status line, if standard error is a terminal.
+
+    Raises
+    ------
+    ConstraintError
+        If no policy meets the constraint, or if none can be certified to.
+    SolveError, Interrupted
+        If the work ends short of `tol`. Their `solution` is the best plan so far, or None.
+    """
+    if model_of(mdp).sign > 0:
+        raise ModelError("this model has rewards; use maximize_mean with cvar_at_least")
+    level = -_arguments.number("cvar_at_most", cvar_at_most)
+    return _constrained(
+        mdp, tail_mass(alpha, confidence), level, bins, tol, Task(time_limit, progress, None, max_memory)
+    )
+
+
+def _constrained(mdp: MDP, alpha: float, level: float, bins: int, tol: float | None, task: Task) -> ConstrainedSolution:
+    if (alpha := objective(alpha).alpha) == 0:
+        raise ModelError("a constraint needs an alpha above 0; solve gives the worst case")
+    with task:
+        if bins is _NO_BINS or bins is None:
+            return _by_curves(mdp, alpha, level, None if tol is None else _arguments.positive("tol", tol), task)
+        if tol is not None:
+            raise ModelError("give tol or bins, not both: on a grid, bins sets the accuracy")
+        return _on_grid(mdp, alpha, level, bins, task)
+
+
+def _by_curves(mdp: MDP, alpha: float, level: float, tol: float | None, task: Task) -> ConstrainedSolution:
+    model, search = model_of(mdp), None
+    with task.guard():
+        search = Search(Dual(model, alpha, level, task), tol, task)
+        search.begin()
+        if search.best is None:
+            _refuse(model.sign, alpha, level, search.attainable, None)
+        search.run()
+    if search is None or search.best is None:
+        return task.finish(None)  # type: ignore[return-value]
+    best, sign = search.best, model.sign
+    left = sign * search.bound + 0.0, search.gap
+    if not search.met:
+        task.stop(f"the search ended with up to {left[1]:.3g} of the mean left; ask for a larger tol")
+    return task.finish(
+        bounded(ConstrainedSolution(policy_for(mdp, best.controller), sign * best.mean, sign * best.cvar), left)
+    )
+
+
+def _on_grid(mdp: MDP, alpha: float, level: float, bins: int, task: Task) -> ConstrainedSolution:
+    model = model_of(mdp)
+    with task.guard():
+        search = _lagrangian.Search(Cells(mdp, make_problem(model, bins, "lower", 0.0, task)), alpha, level, task)
+        if not search.feasible:
+            try:
+                best = solve(mdp, alpha, time_limit=time_left(task), max_memory=task.max_memory)
+            except SolveError as error:
+                best = error.solution
+            lower, upper = sorted([model.sign * best.lower, model.sign * best.upper])
+            _refuse(model.sign, alpha, level, (lower, upper), (bins, search.best_cvar))
+    task.finish(None)
+    with task.guard():
+        search.run()
+    plan = search.conclude()
+    return task.finish(bounded(plan, partial(_left_by_grid, mdp, alpha, level, plan.mean, task.max_memory)))
+
+
+def _left_by_grid(mdp: MDP, alpha: float, level: float, mean: float, max_memory: float) -> tuple[float, float]:
+    model, bound = model_of(mdp), math.inf
+    with Task(max_memory=max_memory) as task, task.guard():
+        search = Search(Dual(model, alpha, level, task), None, task)
+        if alpha < 1:
+            search.find_best_cvar()
+            search.lower_the_bound(search.tol / 6)
+        bound = search.bound
+    return task.finish((model.sign * bound + 0.0, max(bound - model.sign * mean, 0.0)))
+
+
+def _refuse(
+    sign: float, alpha: float, level: float, attainable: tuple[float, float], grid: tuple[int, float] | None
+) -> NoReturn:
+    """All is in rewards. A `grid` is given as its bins, and the best CVaR that it certifies."""
+    (lower, upper), (least, most) = attainable, sorted(sign * end for end in attainable)
+    asked = f"a CVaR of at {'least' if sign > 0 else 'most'} {sign * level:.9g} at alpha {alpha:g}"
+    if level > upper:
+        verdict = f"no policy has {asked}"
+    elif grid is None:
+        verdict = f"no policy can be certified to have {asked}, which is at the edge of what is possible"
+    elif level <= lower:
+        verdict = f"some policy has {asked}, but {grid[0]:,} bins are too coarse to certify it; use more, or none"
+    else:
+        verdict = f"{grid[0]:,} bins are too coarse to certify {asked}, which is at the edge of what is possible"
+    certified = sign * (lower if grid is None else grid[1])
+    facts = f"the best CVaR is in [{least:.9g}, {most:.9g}]" + (f"; the grid certifies {certified:.9g}" if grid else "")
+    raise ConstraintError(f"{verdict} ({facts})", level > upper, (least, most), certified)
