@@ -11,9 +11,9 @@ from cvarlp.cli._output import print_json, print_table, say
 from cvarlp.cli._verify import verify
 from cvarlp.lp._export import export_lp
 from cvarlp.model._mdp import model_of, notes_of
-from cvarlp.model._objective import objective
 from cvarlp.model._summary import summary
-from cvarlp.readers.checkers._contents import Incomplete
+from cvarlp.readers.prism._contents import Incomplete
+from cvarlp.risk._objective import objective
 from cvarlp.solution._solution import answer_of, load
 from cvarlp.solution._solve import objectives
 from cvarlp.support import _arguments

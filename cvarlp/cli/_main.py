@@ -16,7 +16,7 @@ from cvarlp.cli._commands import run_check, run_export, run_info, run_verify
 from cvarlp.cli._model import add_model_options
 from cvarlp.cli._output import say
 from cvarlp.cli._solve import run_solve
-from cvarlp.model._objective import percent, tail_mass
+from cvarlp.risk._objective import percent, tail_mass
 from cvarlp.solution._solve import METHODS
 from cvarlp.solvers.grid._problem import DEFAULT_BINS
 from cvarlp.support import _arguments

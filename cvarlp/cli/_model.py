@@ -12,8 +12,8 @@ from cvarlp.model._mdp import MDP
 from cvarlp.readers._gymnasium import from_gymnasium
 from cvarlp.readers._read import open_any
 from cvarlp.readers._source import Source
-from cvarlp.readers.checkers._contents import Contents
-from cvarlp.readers.checkers._read import CheckerSource, checker_format
+from cvarlp.readers.prism._contents import Contents
+from cvarlp.readers.prism._read import CheckerSource, checker_format
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Label

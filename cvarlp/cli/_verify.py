@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
+from cvarlp.risk._objective import Objective
 from cvarlp.solution._solve import by_curves
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers.grid._methods import Method

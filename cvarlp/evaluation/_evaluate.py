@@ -11,7 +11,7 @@ from cvarlp.evaluation._judge import Judge, time_left
 from cvarlp.evaluation._plan import in_labels, plan_for
 from cvarlp.evaluation.distribution._facts import Ends
 from cvarlp.model._mdp import MDP, model_of
-from cvarlp.model._objective import objective, tail_mass
+from cvarlp.risk._objective import objective, tail_mass
 from cvarlp.solution._solve import objectives, solve
 from cvarlp.support import _arguments
 from cvarlp.support._task import Task

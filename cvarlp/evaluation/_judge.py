@@ -18,10 +18,10 @@ from cvarlp.evaluation.distribution._questions import Chance, Quantile, Question
 from cvarlp.evaluation.distribution._survey import survey
 from cvarlp.evaluation.distribution._worst import bound_worst
 from cvarlp.model._model import Model
-from cvarlp.model._objective import objective
 from cvarlp.model._table import assemble
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
+from cvarlp.risk._objective import objective
 from cvarlp.solution._solve import by_curves
 from cvarlp.solvers._answer import Answer
 from cvarlp.support._errors import SolveError

@@ -9,7 +9,7 @@ from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation import _charts
 from cvarlp.explanation._figures import Figure, Judged, Option
 from cvarlp.explanation._tables import MINUS, share
-from cvarlp.model._objective import percent
+from cvarlp.risk._objective import percent
 from cvarlp.solution._solution import Solution, answer_of
 from cvarlp.support._digits import Digits
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.learn._learner import Learner
-from cvarlp.model._objective import objective
 from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.policy._policy import Naming, Policy
+from cvarlp.risk._objective import objective
 from cvarlp.solvers.grid._proof import on_points
 from cvarlp.support._types import Flags, Floats, Ints, Label
 

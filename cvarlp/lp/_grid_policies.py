@@ -15,11 +15,11 @@ import numpy as np
 
 from cvarlp.lp._program import start_matrix
 from cvarlp.model._mdp import MDP
-from cvarlp.model._objective import Objective
 from cvarlp.model._table import first_largest
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.policy._policy import Policy, policy_for
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.grid._matrix import System, compile_system
 from cvarlp.solvers.grid._methods import Method

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers.grid._matrix import System
 from cvarlp.solvers.grid._problem import Problem, make_problem
 from cvarlp.solvers.grid._proof import at_start, between_points, on_points

@@ -6,7 +6,7 @@ from typing import Any
 
 from cvarlp.model._mdp import MDP
 from cvarlp.readers._source import Source
-from cvarlp.readers.checkers._read import checker_format, open_checker
+from cvarlp.readers.prism._read import checker_format, open_checker
 from cvarlp.readers.tables._read import open_source
 from cvarlp.support._arguments import printable
 from cvarlp.support._errors import ModelError

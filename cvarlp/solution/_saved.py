@@ -7,10 +7,10 @@ import numpy as np
 from cvarlp.model._labels import from_json
 from cvarlp.model._mdp import MDP, Settled, as_function, build_mdp, ends_of, model_of, rows_of
 from cvarlp.model._model import Model
-from cvarlp.model._objective import objective
 from cvarlp.model._table import NO_ACTION, Rows, owners
 from cvarlp.policy._budget import Grid, Tracker
 from cvarlp.policy._controller import Controller, Rule
+from cvarlp.risk._objective import objective
 from cvarlp.solution._archive import Archive, check_rising, flatten
 from cvarlp.solution._saved_curves import pack_curves, unpack_curves
 from cvarlp.solvers._answer import Answer, Proof

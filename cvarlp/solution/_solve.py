@@ -6,7 +6,7 @@ import numpy as np
 
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective, objective, tail_mass
+from cvarlp.risk._objective import Objective, objective, tail_mass
 from cvarlp.solution._solution import Solution, solution_for
 from cvarlp.solvers._answer import Answer, Proof, conclude
 from cvarlp.solvers.curves._goal import Goal

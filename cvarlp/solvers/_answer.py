@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers._greedy import Bracket, mean_bracket, mean_rule, sure_bracket, sure_rule
 from cvarlp.solvers._lift import lift
 from cvarlp.solvers.curves._proof import CurveProof

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers._greedy import Bracket, mean_bracket, mean_rule
 from cvarlp.solvers._lift import lift
 from cvarlp.solvers.curves._goal import Goal

@@ -6,7 +6,7 @@ import cvarlp
 from cvarlp.cli._labels import typed_label
 from cvarlp.cli._main import _parser, main
 from cvarlp.cli._model import load_model
-from tests.readers.checkers.writers import ROBOT, explicit, meaning, save, save_explicit
+from tests.readers.prism.writers import ROBOT, explicit, meaning, save, save_explicit
 
 
 @pytest.fixture(autouse=True)

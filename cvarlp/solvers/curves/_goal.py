@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers._greedy import mean_bracket, sure_bracket
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.extremes._extremes import Extremes, greedy

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Rule
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers._greedy import Bracket
 from cvarlp.solvers.curves._backup import View
 from cvarlp.solvers.curves._network import Network

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers._ties import is_small
 from cvarlp.solvers.curves import _value_iteration
 from cvarlp.solvers.curves._goal import Goal

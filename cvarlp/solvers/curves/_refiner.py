@@ -7,7 +7,7 @@ import numpy as np
 
 from cvarlp.model._graph import along_likeliest, postorder
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers.curves._backup import View
 from cvarlp.solvers.curves._network import find_leaders, is_integer, network_of, without_idling
 from cvarlp.solvers.curves._occupancy import Mass, Walk, gaps, occupancy

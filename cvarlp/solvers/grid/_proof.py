@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
 from cvarlp.policy._budget import Grid, Tracker
 from cvarlp.policy._controller import Rule
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers._greedy import Bracket
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.extremes._extremes import Extremes

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.model._objective import Objective
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.whole_costs._costs import Costs, find_costs
 from cvarlp.solvers.whole_costs._proof import LayerProof

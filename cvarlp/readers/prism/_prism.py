@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from functools import partial
 
-from cvarlp.readers.checkers._contents import MODEL_TYPES, Contents, is_chain
-from cvarlp.readers.checkers._explicit import INITIAL, Variables
-from cvarlp.readers.checkers._storm import Program
+from cvarlp.readers.prism._contents import MODEL_TYPES, Contents, is_chain
+from cvarlp.readers.prism._explicit import INITIAL, Variables
+from cvarlp.readers.prism._storm import Program
 from cvarlp.support._errors import ModelError
 
 _TYPE = re.compile(rf"(?:\A|;|\bend[a-z]+\b)\s*\b({'|'.join(MODEL_TYPES)})\b(?=\s+[a-z]|\s*\Z)")

@@ -14,9 +14,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cvarlp.readers.checkers._contents import INTERVALS, Contents, refusal
-from cvarlp.readers.checkers._explicit import MAX_STATES, Explicit, Variables
-from cvarlp.readers.checkers._umb import read_umb
+from cvarlp.readers.prism._contents import INTERVALS, Contents, refusal
+from cvarlp.readers.prism._explicit import MAX_STATES, Explicit, Variables
+from cvarlp.readers.prism._umb import read_umb
 from cvarlp.readers.tables._bytes import MAX_BYTES, MIB
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError

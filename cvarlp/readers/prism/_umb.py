@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cvarlp.readers.checkers._archive import is_tar, members
-from cvarlp.readers.checkers._contents import CONTINUOUS, GAME, HIDDEN, INTERVALS, refusal
-from cvarlp.readers.checkers._explicit import INITIAL, Explicit, Variables, check_counts
-from cvarlp.readers.checkers._packed import bit_size, unpack
+from cvarlp.readers.prism._archive import is_tar, members
+from cvarlp.readers.prism._contents import CONTINUOUS, GAME, HIDDEN, INTERVALS, refusal
+from cvarlp.readers.prism._explicit import INITIAL, Explicit, Variables, check_counts
+from cvarlp.readers.prism._packed import bit_size, unpack
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Flags, Floats, Ints

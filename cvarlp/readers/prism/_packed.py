@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvarlp.model._labels import plain
-from cvarlp.readers.checkers._explicit import Variables
+from cvarlp.readers.prism._explicit import Variables
 
 _DEFAULT_BITS = {"bool": 1, "rational": 128}
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 
 import cvarlp
 from cvarlp.readers.tables import _bytes
-from tests.readers.checkers.writers import ROBOT, drn, explicit, meaning, read, save, save_explicit, small_models, tar
+from tests.readers.prism.writers import ROBOT, drn, explicit, meaning, read, save, save_explicit, small_models, tar
 
 
 def zipped(*texts):

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from cvarlp.readers.checkers._contents import INTERVALS, PARAMETERS, is_chain, refusal
-from cvarlp.readers.checkers._explicit import Explicit, Variables, check_counts
-from cvarlp.readers.checkers._lines import INDEX, Lines, read_lines, value_of
+from cvarlp.readers.prism._contents import INTERVALS, PARAMETERS, is_chain, refusal
+from cvarlp.readers.prism._explicit import Explicit, Variables, check_counts
+from cvarlp.readers.prism._lines import INDEX, Lines, read_lines, value_of
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Flags, Floats, Ints

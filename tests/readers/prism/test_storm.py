@@ -8,8 +8,8 @@ import sys
 import pytest
 
 import cvarlp
-from cvarlp.readers.checkers import _storm
-from tests.readers.checkers.writers import ROBOT, meaning, read, save, tar, umb_files
+from cvarlp.readers.prism import _storm
+from tests.readers.prism.writers import ROBOT, meaning, read, save, tar, umb_files
 
 stormpy = pytest.importorskip("stormpy")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cvarlp.readers.checkers._lines import Lines, read_lines
+from cvarlp.readers.prism._lines import Lines, read_lines
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
 

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from cvarlp.readers.checkers._contents import CONTINUOUS, HIDDEN, is_chain, refusal
-from cvarlp.readers.checkers._explicit import INITIAL, Explicit, Variables, check_counts, flags_at
-from cvarlp.readers.checkers._lines import INDEX, Lines, value_of
-from cvarlp.readers.checkers._sections import Sections
+from cvarlp.readers.prism._contents import CONTINUOUS, HIDDEN, is_chain, refusal
+from cvarlp.readers.prism._explicit import INITIAL, Explicit, Variables, check_counts, flags_at
+from cvarlp.readers.prism._lines import INDEX, Lines, value_of
+from cvarlp.readers.prism._sections import Sections
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Flags, Floats, Ints

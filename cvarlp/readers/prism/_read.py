@@ -13,13 +13,13 @@ import numpy as np
 from cvarlp.model._labels import find, index_of
 from cvarlp.model._mdp import MDP
 from cvarlp.readers._source import Source
-from cvarlp.readers.checkers import _storm
-from cvarlp.readers.checkers._archive import file_bytes, text_bytes
-from cvarlp.readers.checkers._contents import Contents, Incomplete
-from cvarlp.readers.checkers._explicit import INITIAL, Explicit, to_rows
-from cvarlp.readers.checkers._jani import read_jani
-from cvarlp.readers.checkers._prism import read_prism
-from cvarlp.readers.checkers._umb import read_umb
+from cvarlp.readers.prism import _storm
+from cvarlp.readers.prism._archive import file_bytes, text_bytes
+from cvarlp.readers.prism._contents import Contents, Incomplete
+from cvarlp.readers.prism._explicit import INITIAL, Explicit, to_rows
+from cvarlp.readers.prism._jani import read_jani
+from cvarlp.readers.prism._prism import read_prism
+from cvarlp.readers.prism._umb import read_umb
 from cvarlp.readers.tables._bytes import as_utf8
 from cvarlp.support._arguments import printable, show, show_some
 from cvarlp.support._errors import ModelError, ModelWarning
@@ -114,9 +114,9 @@ def _open(path: Path, encoding: str | None, notes: list[str]) -> Explicit | _sto
     # These need Arrow, which is slow to import.
     import pyarrow
 
-    from cvarlp.readers.checkers._drn import read_drn
-    from cvarlp.readers.checkers._sections import find_sections
-    from cvarlp.readers.checkers._tra import read_tra
+    from cvarlp.readers.prism._drn import read_drn
+    from cvarlp.readers.prism._sections import find_sections
+    from cvarlp.readers.prism._tra import read_tra
 
     model = read_drn(name, text_of(path)) if suffix == "drn" else read_tra(name, find_sections(path, text_of))
     pyarrow.default_memory_pool().release_unused()

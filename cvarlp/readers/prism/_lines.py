@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from cvarlp.model._labels import plain
 from cvarlp.model._table import MAX_OUTCOMES
-from cvarlp.readers.checkers._contents import INTERVALS, refusal
+from cvarlp.readers.prism._contents import INTERVALS, refusal
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Flags, Floats, Ints, Label

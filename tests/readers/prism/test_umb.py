@@ -9,7 +9,7 @@ from hypothesis import given, settings
 
 import cvarlp
 from cvarlp.readers.tables import _bytes
-from tests.readers.checkers.writers import ROBOT, meaning, read, save, small_models, tar, umb_files
+from tests.readers.prism.writers import ROBOT, meaning, read, save, small_models, tar, umb_files
 
 FUEL = "annotations/rewards/fuel"
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cvarlp.model._remainders import without_remainders
 from cvarlp.model._table import Rows, check_size, owners
 from cvarlp.readers._outcomes import ONLY_ACTION
-from cvarlp.readers.checkers._contents import Contents
+from cvarlp.readers.prism._contents import Contents
 from cvarlp.support._arguments import MAX_MEMORY, fits, printable
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Flags, Floats, Ints, Label

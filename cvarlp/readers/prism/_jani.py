@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.readers.checkers._contents import Contents, is_chain
-from cvarlp.readers.checkers._explicit import INITIAL, Variables
-from cvarlp.readers.checkers._storm import Program
+from cvarlp.readers.prism._contents import Contents, is_chain
+from cvarlp.readers.prism._explicit import INITIAL, Variables
+from cvarlp.readers.prism._storm import Program
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
 
