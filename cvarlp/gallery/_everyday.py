@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvarlp.model._mdp import MDP, build_mdp
-from cvarlp.model._table import Rows, check_size
+from cvarlp.model._rows import Rows
+from cvarlp.model._table import check_size
 from cvarlp.support import _arguments
 
 _SERVICE = {  # The chance that each server finishes a job in a step, and the cost of the effort.

@@ -1,17 +1,11 @@
 """Why probabilities are wrong. Each function gives the end of an error message, or nothing if it finds no cause."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cvarlp.model._labels import looks
+from cvarlp.model._rows import Rows
 from cvarlp.support._arguments import show
 from cvarlp.support._types import Flags, Label
-
-if TYPE_CHECKING:
-    from cvarlp.model._table import Rows
 
 _NEAR = 0.02
 

@@ -16,7 +16,8 @@ from cvarlp.model._probabilities import check_sums, rescaled
 from cvarlp.model._reduction import NoAnswer
 from cvarlp.model._refusal import dead_ends, refusal
 from cvarlp.model._remainders import settled
-from cvarlp.model._table import NO_ACTION, Rows, Table, build_table
+from cvarlp.model._rows import Rows
+from cvarlp.model._table import NO_ACTION, Table, build_table
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.model._table import Rows, owners
+from cvarlp.model._rows import Rows
+from cvarlp.model._table import owners
 from cvarlp.support._ragged import ranges
 from cvarlp.support._types import Flags, Floats, Ints
 from cvarlp.support._warn import warn

@@ -1,7 +1,5 @@
 """The outcome table: validated, sorted and flat. Every source of models ends here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,10 +7,11 @@ import numpy as np
 
 from cvarlp.model._causes import cause_of_range, cause_of_sum
 from cvarlp.model._probabilities import check_sums, rescaled
+from cvarlp.model._rows import Rows
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._ragged import ranges
-from cvarlp.support._types import Flags, Floats, Ints, Label
+from cvarlp.support._types import Flags, Floats, Ints
 
 MAX_OUTCOMES = 50_000_000
 MAX_REWARD = 1e100  # Leaves room to multiply by horizons and by 1 / alpha without overflow.
@@ -68,28 +67,6 @@ class Table(NamedTuple):
         outcome, state = ranges(first[:-1][resting], count), np.repeat(np.flatnonzero(resting), count)
         resting[state[(self.successor[outcome] != state) | (self.reward[outcome] != 0)]] = False
         return resting
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Outcomes as a source gave them: numbered, and not yet checked. `place` locates a row for errors.
-
-    `doubt` is what the reader would ask if several distributions seemed to have run into one.
-    """
-
-    states: tuple[Label, ...]
-    actions: tuple[Label, ...]
-    state: Ints
-    action: Ints
-    successor: Ints
-    probability: Floats
-    reward: Floats
-    place: Callable[[int], str] | None = None
-    doubt: str = ""
-
-    def describe(self, row: int) -> str:
-        pair = f"state {show(self.states[self.state[row]])}, action {show(self.actions[self.action[row]])}"
-        return pair if self.place is None else f"{self.place(int(row))}: {pair}"
 
 
 def owners(pointer: Ints) -> Ints:

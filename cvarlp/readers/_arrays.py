@@ -8,7 +8,8 @@ import numpy as np
 from cvarlp.model._labels import plain
 from cvarlp.model._mdp import MDP, build_mdp
 from cvarlp.model._remainders import without_remainders
-from cvarlp.model._table import Rows, check_size
+from cvarlp.model._rows import Rows
+from cvarlp.model._table import check_size
 from cvarlp.readers._axes import LAYOUTS, Arrays, by_label
 from cvarlp.readers._names import role_of
 from cvarlp.readers._outcomes import UNPAID, warn_of_cost

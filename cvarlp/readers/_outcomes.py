@@ -10,7 +10,8 @@ import numpy as np
 from cvarlp.model._labels import number_labels, plain
 from cvarlp.model._mdp import MDP, build_mdp
 from cvarlp.model._remainders import without_remainders
-from cvarlp.model._table import Rows, check_size
+from cvarlp.model._rows import Rows
+from cvarlp.model._table import check_size
 from cvarlp.readers._names import in_order
 from cvarlp.support._arguments import scalar, show
 from cvarlp.support._errors import ModelError

@@ -13,7 +13,7 @@ import numpy as np
 
 from cvarlp.model import _table
 from cvarlp.model._labels import plain
-from cvarlp.model._table import Rows
+from cvarlp.model._rows import Rows
 from cvarlp.support._arguments import GIB, show, show_some
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task

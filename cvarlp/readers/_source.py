@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cvarlp.model._mdp import MDP, build_mdp
-from cvarlp.model._table import Rows
+from cvarlp.model._rows import Rows
 from cvarlp.support._errors import ModelError
 
 

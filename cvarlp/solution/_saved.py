@@ -7,7 +7,8 @@ import numpy as np
 from cvarlp.model._labels import from_json
 from cvarlp.model._mdp import MDP, Settled, as_function, build_mdp, ends_of, model_of, rows_of
 from cvarlp.model._model import Model
-from cvarlp.model._table import NO_ACTION, Rows, owners
+from cvarlp.model._rows import Rows
+from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._budget import Grid, Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.risk._objective import objective

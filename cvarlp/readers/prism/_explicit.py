@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvarlp.model._remainders import without_remainders
-from cvarlp.model._table import Rows, check_size, owners
+from cvarlp.model._rows import Rows
+from cvarlp.model._table import check_size, owners
 from cvarlp.readers._outcomes import ONLY_ACTION
 from cvarlp.readers.prism._contents import Contents
 from cvarlp.support._arguments import MAX_MEMORY, fits, printable

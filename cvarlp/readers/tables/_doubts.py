@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.model._labels import looks
-from cvarlp.model._table import Rows
+from cvarlp.model._rows import Rows
 from cvarlp.readers._names import normal
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError

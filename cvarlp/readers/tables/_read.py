@@ -14,7 +14,7 @@ import numpy as np
 from cvarlp.model._labels import index_of
 from cvarlp.model._mdp import as_function
 from cvarlp.model._remainders import without_remainders
-from cvarlp.model._table import Rows
+from cvarlp.model._rows import Rows
 from cvarlp.readers._names import normal
 from cvarlp.readers._outcomes import ONLY_ACTION
 from cvarlp.readers._source import Source

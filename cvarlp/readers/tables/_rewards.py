@@ -9,7 +9,7 @@ from unicodedata import normalize
 import numpy as np
 
 from cvarlp.model._labels import find, index_of
-from cvarlp.model._table import Rows
+from cvarlp.model._rows import Rows
 from cvarlp.readers._names import normal
 from cvarlp.readers._outcomes import UNPAID
 from cvarlp.readers.tables._header import PAYOFFS, Schema
