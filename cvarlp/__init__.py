@@ -29,11 +29,10 @@ from cvarlp.solution._solution import Solution, load
 from cvarlp.solution._solve import solve
 from cvarlp.solvers.grid._augment import AugmentedMDP, augment
 from cvarlp.support._errors import ConstraintError, CvarlpError, Interrupted, ModelError, ModelWarning, SolveError
+from cvarlp.support._version import __version__ as __version__
 from cvarlp.tradeoffs._calls import maximize_mean, minimize_mean
 from cvarlp.tradeoffs._frontier import frontier
 from cvarlp.tradeoffs._sweep import sweep
-
-__version__ = "0.1.0"
 
 __all__ = [
     "MDP",

@@ -11,7 +11,6 @@ from typing import Any, NoReturn
 
 from numba.core import event
 
-from cvarlp import __version__
 from cvarlp.cli._commands import run_check, run_export, run_info, run_verify
 from cvarlp.cli._model import add_model_options
 from cvarlp.cli._output import say
@@ -21,6 +20,7 @@ from cvarlp.solution._solve import METHODS
 from cvarlp.solvers.grid._problem import DEFAULT_BINS
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, ModelWarning, SolveError
+from cvarlp.support._version import __version__
 
 
 class _Parser(argparse.ArgumentParser):

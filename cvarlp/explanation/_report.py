@@ -18,6 +18,7 @@ from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError, SolveError
 from cvarlp.support._files import check_writable, replacing
 from cvarlp.support._types import File
+from cvarlp.support._version import __version__
 
 TIME_LIMIT = 120.0
 _REFERENCE = 0.05  # The tail that is shown for a solution that has none.
@@ -72,8 +73,6 @@ def report(
     progress : bool
         Show the work in hand, if standard error is a terminal.
     """
-    from cvarlp import __version__
-
     if not isinstance(solution, Solution):
         hint = "; give any other plan's policy as the baseline" * hasattr(solution, "policy")
         raise ModelError(f"a report needs what solve or load returns, not {show(solution)}{hint}")
