@@ -13,9 +13,8 @@ from cvarlp.lp._export import export_lp
 from cvarlp.model._mdp import model_of, notes_of
 from cvarlp.model._summary import summary
 from cvarlp.readers.prism._contents import Incomplete
-from cvarlp.risk._objective import objective
+from cvarlp.risk._arguments import objective, objectives
 from cvarlp.solution._solution import answer_of, load
-from cvarlp.solution._solve import objectives
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import printable, show, show_some
 from cvarlp.support._digits import Digits

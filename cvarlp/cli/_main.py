@@ -15,10 +15,11 @@ from cvarlp.cli._commands import run_check, run_export, run_info, run_verify
 from cvarlp.cli._model import add_model_options
 from cvarlp.cli._output import say
 from cvarlp.cli._solve import run_solve
-from cvarlp.risk._objective import percent, tail_mass
+from cvarlp.risk._arguments import tail_mass
 from cvarlp.solution._solve import METHODS
 from cvarlp.solvers.grid._problem import DEFAULT_BINS
 from cvarlp.support import _arguments
+from cvarlp.support._digits import percent
 from cvarlp.support._errors import ModelError, ModelWarning, SolveError
 from cvarlp.support._version import __version__
 

@@ -9,9 +9,10 @@ from typing import Any
 
 from cvarlp.cli._model import load_model
 from cvarlp.cli._output import print_json, say
-from cvarlp.evaluation._evaluate import Evaluation, risk_neutral
+from cvarlp.evaluation._evaluate import Evaluation
 from cvarlp.explanation._report import TIME_LIMIT, report
 from cvarlp.model._mdp import notes_of
+from cvarlp.solution._risk_neutral import risk_neutral
 from cvarlp.solution._solution import Solution, answer_of
 from cvarlp.solution._solve import solve
 from cvarlp.support import _arguments

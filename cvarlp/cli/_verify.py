@@ -8,8 +8,8 @@ import numpy as np
 
 from cvarlp.model._model import Model
 from cvarlp.risk._objective import Objective
-from cvarlp.solution._solve import by_curves
 from cvarlp.solvers._answer import Answer, conclude
+from cvarlp.solvers._default import by_curves
 from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._problem import Certified, make_problem
 from cvarlp.solvers.grid._proof import GridProof, both_roundings

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from cvarlp.evaluation._judge import Judge, time_left
+from cvarlp.evaluation._judge import Judge
 from cvarlp.evaluation._plan import in_labels, plan_for
 from cvarlp.evaluation.distribution._facts import Ends
 from cvarlp.model._mdp import MDP, model_of
-from cvarlp.risk._objective import objective, tail_mass
-from cvarlp.solution._solve import objectives, solve
+from cvarlp.risk._arguments import objective, objectives, tail_mass
 from cvarlp.support import _arguments
 from cvarlp.support._task import Task
 
@@ -142,13 +141,6 @@ def evaluate(
             task.finish(None, " (there is no bracket yet)")
         result = _evaluation(judge, alphas[0], judge.known(alphas[0]))
         return task.finish(result, f" (the bracket so far is [{result.lower!r}, {result.upper!r}])")
-
-
-def risk_neutral(mdp: MDP, alphas: Iterable[float], time_limit: float | None = None, **limits: Any) -> Evaluation:
-    """What the policy with the best mean gets."""
-    clock = Task(time_limit)
-    policy = solve(mdp, 1, time_limit=time_limit, **limits).policy
-    return evaluate(mdp, policy, alphas, time_limit=time_left(clock), **limits)
 
 
 def _evaluation(judge: Judge, alpha: float, ends: Ends) -> Evaluation:

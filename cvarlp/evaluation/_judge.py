@@ -21,9 +21,9 @@ from cvarlp.model._model import Model
 from cvarlp.model._table import assemble
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
-from cvarlp.risk._objective import objective
-from cvarlp.solution._solve import by_curves
+from cvarlp.risk._arguments import objective
 from cvarlp.solvers._answer import Answer
+from cvarlp.solvers._default import by_curves
 from cvarlp.support._errors import SolveError
 from cvarlp.support._task import Task
 

@@ -14,8 +14,8 @@ from cvarlp.evaluation._evaluate import evaluate
 from cvarlp.evaluation._simulate import Simulation, simulate
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.model._mdp import MDP, model_of
-from cvarlp.risk._objective import percent
 from cvarlp.solution._solve import solve
+from cvarlp.support._digits import percent
 from cvarlp.support._errors import SolveError
 from cvarlp.tradeoffs._frontier import frontier
 

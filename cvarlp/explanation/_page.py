@@ -9,9 +9,8 @@ from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation import _charts
 from cvarlp.explanation._figures import Figure, Judged, Option
 from cvarlp.explanation._tables import MINUS, share
-from cvarlp.risk._objective import percent
 from cvarlp.solution._solution import Solution, answer_of
-from cvarlp.support._digits import Digits
+from cvarlp.support._digits import Digits, percent
 
 _UNITS = {0: "", 6: "million", 9: "billion", 12: "trillion"}
 

@@ -10,7 +10,7 @@ from cvarlp.explanation._decisions import Listing
 from cvarlp.explanation._figures import Figure, Judge, Judged
 from cvarlp.explanation._page import Entrant, page
 from cvarlp.explanation._tables import Names, differences, likeliest, settings
-from cvarlp.risk._objective import objective
+from cvarlp.risk._arguments import objective
 from cvarlp.solution._solution import Solution, answer_of, solution_for
 from cvarlp.solution._solve import solve
 from cvarlp.support import _arguments

@@ -8,8 +8,8 @@ import numpy as np
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation._decisions import Listing
 from cvarlp.model._mdp import MDP, model_of, notes_of, rows_of
-from cvarlp.risk._objective import percent
 from cvarlp.support._arguments import printable, show
+from cvarlp.support._digits import percent
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Floats, Ints, Label
 

@@ -14,7 +14,7 @@ from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.policy._policy import Naming, Policy
-from cvarlp.risk._objective import objective
+from cvarlp.risk._arguments import objective
 from cvarlp.solvers.grid._proof import on_points
 from cvarlp.support._types import Flags, Floats, Ints, Label
 

@@ -12,7 +12,7 @@ from cvarlp.lp._formats import lp_lines, mps_lines
 from cvarlp.lp._program import Program, build_program
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._table import NO_ACTION
-from cvarlp.risk._objective import objective, tail_mass
+from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.solvers.grid._problem import DEFAULT_BINS
 from cvarlp.support import _arguments
 from cvarlp.support._csv import cell, write_rows

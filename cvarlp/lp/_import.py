@@ -10,7 +10,8 @@ from cvarlp.lp._program import MASS, Program, build_program
 from cvarlp.lp._solution_file import Values, read_values
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import Policy
-from cvarlp.risk._objective import Objective, objective, tail_mass
+from cvarlp.risk._arguments import objective, tail_mass
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._problem import DEFAULT_BINS, Certified
 from cvarlp.solvers.grid._proof import at_start, on_points

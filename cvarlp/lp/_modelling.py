@@ -15,8 +15,8 @@ from cvarlp.lp._program import MASS, needs_tail, start_matrix
 from cvarlp.lp._units import Restated
 from cvarlp.model._labels import find, index_of
 from cvarlp.model._mdp import MDP, find_state, model_of
-from cvarlp.risk._objective import objective as checked_objective
-from cvarlp.risk._objective import tail_mass
+from cvarlp.risk._arguments import objective as checked_objective
+from cvarlp.risk._arguments import tail_mass
 from cvarlp.solvers.grid._cvxpy import checked_solver, run_cvxpy
 from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._problem import Certified, make_problem

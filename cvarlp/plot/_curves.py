@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvarlp.evaluation._evaluate import risk_neutral
 from cvarlp.plot._style import ACCENT, DARK, LIGHT, NOISE, axes, payoff, plain_scale, worst
 from cvarlp.policy._policy import parts_of
-from cvarlp.risk._objective import objective, tail_mass
+from cvarlp.risk._arguments import objective, objectives, tail_mass
+from cvarlp.solution._risk_neutral import risk_neutral
 from cvarlp.solution._solution import Solution
-from cvarlp.solution._solve import objectives
 from cvarlp.support._errors import ModelError, SolveError
 from cvarlp.tradeoffs._frontier import FrontierPoint
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvarlp.evaluation._simulate import Simulation, sign_of
 from cvarlp.plot._style import ACCENT, DARK, LIGHT, NOISE, apart, axes, legend, number, payoff, plain_scale, text, worst
-from cvarlp.risk._objective import objective, tail_mass
+from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Floats
 

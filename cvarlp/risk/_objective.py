@@ -1,13 +1,8 @@
 """What is maximised: ``mean_weight * mean + (1 - mean_weight) * CVaR_alpha``."""
 
-from collections.abc import Iterable
-from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from cvarlp.support import _arguments
-from cvarlp.support._errors import ModelError
-
-LEAST_ALPHA = 1e-100
+from cvarlp.support._digits import percent
 
 
 class Objective(NamedTuple):
@@ -49,28 +44,3 @@ class Objective(NamedTuple):
     def premium(self) -> float:
         """The objective is also ``(1 - mean_weight) * sup_z (E min(0, R + z) + premium * E R) / alpha - z``."""
         return self.alpha * self.mean_weight / (1 - self.mean_weight)
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.10g}%"
-
-
-def tail_mass(alpha: Any, confidence: Any) -> Any:
-    """The alpha, or the list of them, that one of the two arguments gives."""
-    if (alpha is None) == (confidence is None):
-        raise ModelError("give either alpha, the share of worst outcomes, or confidence, which is 1 - alpha")
-    if confidence is None:
-        return alpha
-    if isinstance(confidence, Iterable) and not isinstance(confidence, str) and getattr(confidence, "ndim", None) != 0:
-        return [tail_mass(None, level) for level in confidence]
-    # In decimals, so that 0.95 gives 0.05 and not its neighbour.
-    return float(1 - Decimal(repr(_arguments.number("confidence", confidence, 0, 1))))
-
-
-def objective(alpha: float, mean_weight: float = 0.0) -> Objective:
-    checked = Objective(_arguments.number("alpha", alpha, 0, 1), _arguments.number("mean_weight", mean_weight, 0, 1))
-    if checked.alpha == 0 and checked.mean_weight > 0:
-        raise ModelError("mean_weight needs an alpha above 0")
-    if 0 < checked.alpha < LEAST_ALPHA:
-        raise ModelError(f"alpha must be 0 or at least {LEAST_ALPHA:g}, not {alpha:g}")
-    return checked

@@ -11,7 +11,7 @@ from cvarlp.model._rows import Rows
 from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._budget import Grid, Tracker
 from cvarlp.policy._controller import Controller, Rule
-from cvarlp.risk._objective import objective
+from cvarlp.risk._arguments import objective
 from cvarlp.solution._archive import Archive, check_rising, flatten
 from cvarlp.solution._saved_curves import pack_curves, unpack_curves
 from cvarlp.solvers._answer import Answer, Proof

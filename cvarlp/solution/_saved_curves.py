@@ -7,7 +7,7 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.model._table import owners
 from cvarlp.policy._controller import Rule
-from cvarlp.risk._objective import objective
+from cvarlp.risk._arguments import objective
 from cvarlp.solution._archive import Archive, check_rising, flatten
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.curves._network import network_of

@@ -8,7 +8,7 @@ from functools import cached_property
 from cvarlp.evaluation.distribution._mean import mean_of
 from cvarlp.model._mdp import MDP
 from cvarlp.policy._policy import Policy, policy_for
-from cvarlp.risk._objective import objective, tail_mass
+from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.solution._archive import Archive, read_archive, write_archive
 from cvarlp.solution._saved import pack, unpack
 from cvarlp.solvers._answer import Answer

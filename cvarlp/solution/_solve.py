@@ -2,26 +2,20 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._model import Model
-from cvarlp.risk._objective import Objective, objective, tail_mass
+from cvarlp.risk._arguments import objectives, tail_mass
+from cvarlp.risk._objective import Objective
 from cvarlp.solution._solution import Solution, solution_for
-from cvarlp.solvers._answer import Answer, Proof, conclude
-from cvarlp.solvers.curves._goal import Goal
-from cvarlp.solvers.curves._proof import CurveProof
-from cvarlp.solvers.curves._prove import prove
-from cvarlp.solvers.extremes._extremes import solve_extremes
+from cvarlp.solvers._answer import Answer, conclude
+from cvarlp.solvers._default import by_curves
 from cvarlp.solvers.grid import _proof
 from cvarlp.solvers.grid._methods import GRID_METHODS, Method
 from cvarlp.solvers.grid._problem import ACCURACY, DEFAULT_BINS, make_problem
-from cvarlp.solvers.whole_costs._prove import prove as by_layers
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
 
-_FINE = 1e-5  # Of the return span. A tolerance under this needs the best mean of far states too.
 METHODS = ("curve", *GRID_METHODS)
 
 
@@ -104,44 +98,6 @@ def solve(
             answer = _on_grid(model, chosen, grid_method, DEFAULT_BINS if bins is None else bins, task)
         solution = solution_for(mdp, method, answer)
         return task.finish(solution, f" (the bracket so far is [{solution.lower!r}, {solution.upper!r}])")
-
-
-def objectives(alpha: float | Iterable[float], mean_weight: float) -> list[Objective]:
-    if isinstance(alpha, np.ndarray):
-        alpha = alpha.tolist()
-    alphas = alpha if isinstance(alpha, Iterable) and not isinstance(alpha, str) else [alpha]
-    chosen = [objective(a, mean_weight) for a in alphas]
-    if not chosen:
-        raise ModelError("alpha is an empty list")
-    if 0 < mean_weight < 1 and len(set(chosen)) > 1:
-        raise ModelError("with a mean_weight each alpha needs a solve of its own")
-    return chosen
-
-
-def by_curves(model: Model, chosen: list[Objective], tol: float | None, task: Task) -> Answer:
-    tol = None if tol is None else _arguments.positive("tol", tol)
-    core, inner = model.core, [o for o in chosen if not (o.is_mean or o.is_sure)]
-    everywhere = tol is not None and tol < _FINE * core.span
-    extremes = None
-    with task.guard():
-        extremes = solve_extremes(core, task, everywhere=everywhere, sure=any(o.is_sure for o in chosen))
-    if extremes is None:
-        task.finish(None, " (there is no bracket yet)")
-    assert extremes is not None
-    goal = Goal(core, extremes, inner, tol, task)
-    proof: Proof | None = None
-    if inner and (model.endless or model.goal is not None):
-        proof = by_layers(core, extremes, inner, tol, task)
-        if proof is not None and task.reason is None:
-            goal.noise = conclude(model, min(inner), extremes, proof).gap
-    if inner and proof is None:
-        proof = prove(core, extremes, inner, goal, task)
-    answers = [conclude(model, o, extremes, proof) for o in chosen]
-    for answer in answers:
-        wanted = goal.allowed(*answer.bracket[:2])
-        if not answer.gap <= wanted or answer.gap == np.inf:
-            task.stop(goal.unreachable(wanted, answer.gap, answer.objective in inner and isinstance(proof, CurveProof)))
-    return answers[0]
 
 
 def _on_grid(model: Model, chosen: list[Objective], method: Method, bins: int, task: Task) -> Answer:

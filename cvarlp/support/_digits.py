@@ -75,6 +75,10 @@ class Digits(NamedTuple):
         return f"{rounded or rounded.copy_abs():{self.separator}f}"
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"
+
+
 def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: Container[int] = ()) -> str:
     from tabulate import tabulate
 

@@ -9,7 +9,7 @@ from cvarlp.lp import _lagrangian
 from cvarlp.lp._grid_policies import Cells, ConstrainedSolution, bounded
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import policy_for
-from cvarlp.risk._objective import objective, tail_mass
+from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.solution._solve import solve
 from cvarlp.solvers.grid._problem import DEFAULT_BINS, make_problem
 from cvarlp.support import _arguments

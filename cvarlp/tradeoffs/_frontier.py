@@ -11,7 +11,7 @@ from cvarlp.evaluation._plan import in_labels, plan_for
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import Policy
-from cvarlp.risk._objective import objective, tail_mass
+from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.solution._solve import solve
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, SolveError

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cvarlp
-from cvarlp.solution import _solve
+from cvarlp.solvers import _default
 from cvarlp.solvers.whole_costs import _recursion
 from cvarlp.support._task import Stop
 from tests.endless_truth import Flows, played, random_endless, random_rows
@@ -19,7 +19,7 @@ MODELS = int(os.environ.get("CVARLP_ENDLESS_MODELS", "14"))
 @pytest.fixture(params=["layers", "curves"])
 def solver(request, monkeypatch):
     if request.param == "curves":
-        monkeypatch.setattr(_solve, "by_layers", lambda *_: None)
+        monkeypatch.setattr(_default, "by_layers", lambda *_: None)
     return request.param
 
 

@@ -1,0 +1,42 @@
+"""The default method: the extremes first, then the recursion over whole costs if it suits, or else the curves."""
+
+import numpy as np
+
+from cvarlp.model._model import Model
+from cvarlp.risk._objective import Objective
+from cvarlp.solvers._answer import Answer, Proof, conclude
+from cvarlp.solvers.curves._goal import Goal
+from cvarlp.solvers.curves._proof import CurveProof
+from cvarlp.solvers.curves._prove import prove
+from cvarlp.solvers.extremes._extremes import solve_extremes
+from cvarlp.solvers.whole_costs._prove import prove as by_layers
+from cvarlp.support import _arguments
+from cvarlp.support._task import Task
+
+_FINE = 1e-5  # Of the return span. A tolerance under this needs the best mean of far states too.
+
+
+def by_curves(model: Model, chosen: list[Objective], tol: float | None, task: Task) -> Answer:
+    tol = None if tol is None else _arguments.positive("tol", tol)
+    core, inner = model.core, [o for o in chosen if not (o.is_mean or o.is_sure)]
+    everywhere = tol is not None and tol < _FINE * core.span
+    extremes = None
+    with task.guard():
+        extremes = solve_extremes(core, task, everywhere=everywhere, sure=any(o.is_sure for o in chosen))
+    if extremes is None:
+        task.finish(None, " (there is no bracket yet)")
+    assert extremes is not None
+    goal = Goal(core, extremes, inner, tol, task)
+    proof: Proof | None = None
+    if inner and (model.endless or model.goal is not None):
+        proof = by_layers(core, extremes, inner, tol, task)
+        if proof is not None and task.reason is None:
+            goal.noise = conclude(model, min(inner), extremes, proof).gap
+    if inner and proof is None:
+        proof = prove(core, extremes, inner, goal, task)
+    answers = [conclude(model, o, extremes, proof) for o in chosen]
+    for answer in answers:
+        wanted = goal.allowed(*answer.bracket[:2])
+        if not answer.gap <= wanted or answer.gap == np.inf:
+            task.stop(goal.unreachable(wanted, answer.gap, answer.objective in inner and isinstance(proof, CurveProof)))
+    return answers[0]
