@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cvarlp.model._arrival import best_chance
 from cvarlp.model._components import Graph, certain, towards
 from cvarlp.model._graph import nearest
 from cvarlp.model._model import Model
 from cvarlp.model._reduction import NoAnswer
-from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Stop, Task
@@ -35,7 +35,7 @@ def refusal(model: Model, cause: NoAnswer, states: tuple[Label, ...], actions: t
     onward = np.where(safe[table.successor], cause.state, table.successor)
     met = nearest(table.outcomes[table.pairs], onward, np.array([cause.state]), model.size)
     return ModelError(
-        f"no policy is certain to reach the goal from state {state}{_best_chance(model, safe, hopeless)}, and state "
+        f"no policy is certain to reach the goal from state {state}{_chance_text(model, safe, hopeless)}, and state "
         f"{show(states[met[hopeless[met]][0]])} is a dead end on the way; make dead ends goals too, with a terminal "
         "value, or give a horizon or a discount below 1"
     )
@@ -53,18 +53,11 @@ def dead_ends(model: Model, states: tuple[Label, ...]) -> tuple[str, ...]:
     )
 
 
-def _best_chance(model: Model, safe: Flags, hopeless: Flags) -> str:
-    """It is the best mean, if entering a safe state pays 1 and ends the episode."""
-    table = model.table
-    state = table.pair_state[table.outcome_pair]
-    ended = (safe | hopeless)[state]
-    table = table._replace(
-        successor=np.where(ended, state, table.successor), reward=1.0 * (safe[table.successor] & ~ended)
-    )
-    core = Model(table, model.start, 1.0, None, None, 1.0).core
+def _chance_text(model: Model, safe: Flags, hopeless: Flags) -> str:
+    """The part of a message that gives the best chance of arriving, or nothing if that takes too long to find."""
     try:
         with Task(_PATIENCE) as task:
-            chance = float(core.start @ solve_extremes(core, task).mean.middle[0] + model.start @ safe)
+            chance = best_chance(model, safe, hopeless, task)
     except Stop:
         return ""
     return f": the best chance of arriving is {f'{chance:.6g}' if chance < 0.999999 else 'just under 1'}"
