@@ -8,18 +8,19 @@ from cvarlp.model._labels import from_json
 from cvarlp.model._mdp import MDP, Settled, as_function, build_mdp, ends_of, model_of, rows_of
 from cvarlp.model._model import Model
 from cvarlp.model._rows import Rows
-from cvarlp.model._table import NO_ACTION, owners
-from cvarlp.policy._budget import Grid, Tracker
-from cvarlp.policy._controller import Controller, Rule
+from cvarlp.policy._budget import Tracker
+from cvarlp.policy._controller import Controller
 from cvarlp.risk._arguments import objective
-from cvarlp.solution._archive import Archive, check_rising, flatten
+from cvarlp.solution._archive import Archive, flatten
 from cvarlp.solution._saved_curves import pack_curves, unpack_curves
+from cvarlp.solution._saved_grid import unpack_grid
+from cvarlp.solution._saved_rule import unpack_rule
+from cvarlp.solution._saved_whole_costs import unpack_whole_costs
 from cvarlp.solvers._answer import Answer, Proof
-from cvarlp.solvers._greedy import Bracket
+from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.extremes._clock import Clock
 from cvarlp.solvers.extremes._extremes import Extremes, StateValues
-from cvarlp.solvers.grid._problem import Certified
 from cvarlp.solvers.grid._proof import GridProof
 from cvarlp.solvers.whole_costs._proof import LayerProof
 
@@ -79,7 +80,7 @@ def unpack(archive: Archive) -> tuple[MDP, Answer]:
         raise ValueError("its core is not that of its model")
     clock = Clock.of(model, archive.array("clock_height", float, model.size)) if model.endless else None
     extremes = Extremes(_state_values(archive, "mean", model), _state_values(archive, "sure", model), clock)
-    rule = _rule(archive, "policy", whole)
+    rule = unpack_rule(archive, "policy", whole)
     if header["certificate"] not in (None, "curves", "grid", "layers") or header["attained_by"] not in (
         "mean",
         "sure",
@@ -90,12 +91,12 @@ def unpack(archive: Archive) -> tuple[MDP, Answer]:
     if header["certificate"] == "curves":
         own = rule if header["attained_by"] == "proof" else None
         if header["version"] >= 3:
-            own = _rule(archive, "curve_policy", model)
+            own = unpack_rule(archive, "curve_policy", model)
         proof = unpack_curves(archive, model, extremes, own)
     elif header["certificate"] == "grid":
-        proof = _grid(archive, model, extremes)
+        proof = unpack_grid(archive, model, extremes)
     elif header["certificate"] == "layers":
-        proof = _layers(archive, model, extremes)
+        proof = unpack_whole_costs(archive, model, extremes)
     elif header["attained_by"] == "proof":
         raise ValueError("its certificate is missing")
     on_grid = isinstance(proof, GridProof) and header["attained_by"] == "proof"
@@ -128,38 +129,3 @@ def _state_values(archive: Archive, name: str, model: Model) -> StateValues:
     shape, infinite = ((model.horizon or 0) + 1, model.size), model.endless and name == "sure"
     lower, upper = (archive.array(f"{name}_{side}", float, *shape, infinite=infinite) for side in ("lower", "upper"))
     return StateValues(lower, upper, *archive.pair(f"{name}_error"))
-
-
-def _rule(archive: Archive, prefix: str, model: Model) -> Rule:
-    threshold, table = archive.array(f"{prefix}_threshold", float, None, infinite=True), model.table
-    rows = archive.pointer(f"{prefix}_rows", model.layers * model.size, len(threshold), 1)
-    action = archive.indices(f"{prefix}_action", len(threshold), NO_ACTION, table.action.max() + 1)
-    probability = archive.array(f"{prefix}_probability", float, len(threshold))
-    check_rising(f"{prefix}_threshold", threshold, owners(rows), True)
-    if (threshold[rows[:-1]] > -np.inf).any() or (probability != 1).any():
-        raise ValueError("the policy leaves some budget without its one action")
-    if (table.find_pairs(owners(rows) % model.size, action) < 0).any():
-        raise ValueError("the policy takes an action that is not available")
-    return Rule(rows, threshold, action, probability)
-
-
-def _layers(archive: Archive, model: Model, extremes: Extremes) -> LayerProof:
-    unit, prize, error = (float(archive.array(f"layer_{name}", float)) for name in ("unit", "prize", "error"))
-    values, rule = archive.array("layer_values", float, None), _rule(archive, "layer_policy", model)
-    if not (len(values) and unit > 0 and min(prize, error, values.min()) >= 0) or model.discount < 1 or model.horizon:
-        raise ValueError("its layers do not fit its model")
-    return LayerProof(model, extremes, unit, prize, values, error, rule)
-
-
-def _grid(archive: Archive, model: Model, extremes: Extremes) -> GridProof:
-    half = archive.array("grid_lower", float, model.size, None).shape[1] - 1
-    grid = Grid(half, float(archive.header["step"]), float(archive.header["shift"]), model.discount, False)
-    if half < 1 or model.horizon or grid != Grid.covering(*model.reward_range, model.discount, 2 * half, False):
-        raise ValueError("the grid does not cover the model's returns")
-    windows = archive.windows(len(model.table.action))
-    values = (
-        Certified(0, archive.array(key, float, model.size, half + 1), *archive.pair(f"{key}_error"), windows)
-        for key in ("grid_lower", "grid_upper")
-    )
-    archive.check_cover(windows, model.table.pairs)
-    return GridProof(model, extremes, grid, *values)

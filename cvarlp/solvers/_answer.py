@@ -10,8 +10,9 @@ from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller
 from cvarlp.risk._objective import Objective
-from cvarlp.solvers._greedy import Bracket, mean_bracket, mean_rule, sure_bracket, sure_rule
+from cvarlp.solvers._greedy import mean_bracket, mean_rule, sure_bracket, sure_rule
 from cvarlp.solvers._lift import lift
+from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.extremes._extremes import TIGHT, Extremes, solve_sure
 from cvarlp.solvers.grid._proof import GridProof

@@ -1,27 +1,19 @@
 """Brackets and policies at alpha 1 (the mean) and alpha 0 (the worst case)."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from cvarlp.model._model import Model
 from cvarlp.model._table import first_largest
 from cvarlp.policy._controller import Rule
+from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.extremes._bellman import action_values
 from cvarlp.solvers.extremes._extremes import TIGHT, Extremes, following, greedy
 from cvarlp.solvers.extremes._worst_total import safest
 from cvarlp.support._ragged import Ragged
 from cvarlp.support._rounding import OUTWARD, allowance
-
-
-class Bracket(NamedTuple):
-    """Bounds in rewards, and the initial budget from which the policy attains `lower`."""
-
-    lower: float
-    upper: float
-    budget: float
 
 
 def mean_bracket(model: Model, extremes: Extremes) -> Bracket:

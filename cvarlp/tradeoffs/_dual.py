@@ -20,8 +20,9 @@ from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.risk._objective import Objective
-from cvarlp.solvers._greedy import Bracket, mean_bracket, mean_rule
+from cvarlp.solvers._greedy import mean_bracket, mean_rule
 from cvarlp.solvers._lift import lift
+from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.curves._goal import Goal
 from cvarlp.solvers.curves._proof import AtStart, CurveProof
 from cvarlp.solvers.curves._prove import prove

@@ -11,7 +11,7 @@ from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid, Tracker
 from cvarlp.policy._controller import Rule
 from cvarlp.risk._objective import Objective
-from cvarlp.solvers._greedy import Bracket
+from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid._methods import Method

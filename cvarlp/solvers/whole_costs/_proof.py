@@ -11,7 +11,7 @@ from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Rule
 from cvarlp.risk._objective import Objective
-from cvarlp.solvers._greedy import Bracket
+from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.support._rounding import SAME_REWARD, allowance
 from cvarlp.support._types import Floats

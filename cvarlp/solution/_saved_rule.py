@@ -1,0 +1,21 @@
+"""A policy's rule as arrays, and back. `docs/formats.md` describes each array."""
+
+import numpy as np
+
+from cvarlp.model._model import Model
+from cvarlp.model._table import NO_ACTION, owners
+from cvarlp.policy._controller import Rule
+from cvarlp.solution._archive import Archive, check_rising
+
+
+def unpack_rule(archive: Archive, prefix: str, model: Model) -> Rule:
+    threshold, table = archive.array(f"{prefix}_threshold", float, None, infinite=True), model.table
+    rows = archive.pointer(f"{prefix}_rows", model.layers * model.size, len(threshold), 1)
+    action = archive.indices(f"{prefix}_action", len(threshold), NO_ACTION, table.action.max() + 1)
+    probability = archive.array(f"{prefix}_probability", float, len(threshold))
+    check_rising(f"{prefix}_threshold", threshold, owners(rows), True)
+    if (threshold[rows[:-1]] > -np.inf).any() or (probability != 1).any():
+        raise ValueError("the policy leaves some budget without its one action")
+    if (table.find_pairs(owners(rows) % model.size, action) < 0).any():
+        raise ValueError("the policy takes an action that is not available")
+    return Rule(rows, threshold, action, probability)

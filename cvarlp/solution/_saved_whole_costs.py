@@ -1,0 +1,15 @@
+"""A certificate of whole costs as arrays, and back. `docs/formats.md` describes each array."""
+
+from cvarlp.model._model import Model
+from cvarlp.solution._archive import Archive
+from cvarlp.solution._saved_rule import unpack_rule
+from cvarlp.solvers.extremes._extremes import Extremes
+from cvarlp.solvers.whole_costs._proof import LayerProof
+
+
+def unpack_whole_costs(archive: Archive, model: Model, extremes: Extremes) -> LayerProof:
+    unit, prize, error = (float(archive.array(f"layer_{name}", float)) for name in ("unit", "prize", "error"))
+    values, rule = archive.array("layer_values", float, None), unpack_rule(archive, "layer_policy", model)
+    if not (len(values) and unit > 0 and min(prize, error, values.min()) >= 0) or model.discount < 1 or model.horizon:
+        raise ValueError("its layers do not fit its model")
+    return LayerProof(model, extremes, unit, prize, values, error, rule)
