@@ -20,6 +20,8 @@ from cvarlp.support._types import File, Ints
 FORMAT = "cvarlp-solution"
 VERSION = 4
 
+Packed = tuple[dict[str, Any], dict[str, Any]]  # Entries for the header, and arrays by name.
+
 
 @dataclass(frozen=True)
 class Archive:

@@ -1,6 +1,7 @@
 """The parts of a solution as arrays, and back. `docs/formats.md` describes each array."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from cvarlp.model._rows import Rows
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller
 from cvarlp.risk._arguments import objective
-from cvarlp.solution._archive import Archive, flatten
+from cvarlp.solution._archive import Archive, Packed
 from cvarlp.solution._saved_curves import pack_curves, unpack_curves
-from cvarlp.solution._saved_grid import unpack_grid
-from cvarlp.solution._saved_rule import unpack_rule
-from cvarlp.solution._saved_whole_costs import unpack_whole_costs
-from cvarlp.solvers._answer import Answer, Proof
-from cvarlp.solvers._proof import Bracket
+from cvarlp.solution._saved_grid import pack_grid, unpack_grid
+from cvarlp.solution._saved_rule import pack_rule, unpack_rule
+from cvarlp.solution._saved_whole_costs import pack_whole_costs, unpack_whole_costs
+from cvarlp.solvers._answer import Answer
+from cvarlp.solvers._proof import Bracket, Proof
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.extremes._clock import Clock
 from cvarlp.solvers.extremes._extremes import Extremes, StateValues
@@ -27,8 +28,21 @@ from cvarlp.solvers.whole_costs._proof import LayerProof
 _COLUMNS = ("state", "action", "successor", "probability", "reward")
 
 
-def pack(mdp: MDP, answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the header's entries and the arrays."""
+class _Certificate(NamedTuple):
+    """How one kind of proof is saved and loaded."""
+
+    pack: Callable[[Any], Packed]
+    unpack: Callable[[Archive, Model, Extremes], Proof]
+
+
+_CERTIFICATES = {
+    CurveProof.kind: _Certificate(pack_curves, unpack_curves),
+    GridProof.kind: _Certificate(pack_grid, unpack_grid),
+    LayerProof.kind: _Certificate(pack_whole_costs, unpack_whole_costs),
+}
+
+
+def pack(mdp: MDP, answer: Answer) -> Packed:
     header = {name: getattr(mdp, name) for name in ("actions", "discount", "sense", "horizon")}
     header |= answer.objective._asdict() | {"attained_by": answer.source}
     extremes, proof, controller = answer.extremes, answer.proof, answer.controller
@@ -40,7 +54,7 @@ def pack(mdp: MDP, answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays["goal"] = np.empty(0, np.int64) if goals is None else goals
     arrays["terminal_value"] = np.empty(0) if paid is None else paid
     arrays["lower"], arrays["upper"] = answer.ends
-    arrays |= {f"policy_{name}": array for name, array in controller.rule._asdict().items()}
+    arrays |= pack_rule("policy", controller.rule)
     arrays |= {"initial_budget": controller.budget + 0.0, "budget_range": [tracker.low, tracker.high]}
     for name, found in ("mean", extremes.mean), ("sure", extremes.sure):
         arrays |= {
@@ -52,20 +66,10 @@ def pack(mdp: MDP, answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays["node"] = answer.model.reduction.node
     if extremes.clock is not None:
         arrays["clock_height"] = extremes.clock.height
-    if isinstance(proof, CurveProof):
-        header |= {"certificate": "curves", "lattice": proof.network.integer}
-        arrays |= pack_curves(proof)
-        arrays |= {f"curve_policy_{name}": array for name, array in proof.rule._asdict().items()}
-    elif isinstance(proof, LayerProof):
-        header |= {"certificate": "layers"}
-        arrays |= {f"layer_{name}": getattr(proof, name) for name in ("unit", "prize", "values", "error")}
-        arrays |= {f"layer_policy_{name}": array for name, array in proof.rule._asdict().items()}
-    elif proof is not None:
-        header |= {"certificate": "grid", "step": proof.grid.step, "shift": proof.grid.shift}
-        for name, values in ("lower", proof.lower), ("upper", proof.upper):
-            arrays |= {f"grid_{name}": values.half, f"grid_{name}_error": [values.below, values.above]}
-        arrays["window_rows"], arrays["window_ends"] = flatten(proof.lower.windows)
-    return {"certificate": None} | header, arrays
+    if proof is None:
+        return {"certificate": None} | header, arrays
+    own_header, own_arrays = _CERTIFICATES[proof.kind].pack(proof)
+    return {"certificate": proof.kind} | header | own_header, arrays | own_arrays
 
 
 def unpack(archive: Archive) -> tuple[MDP, Answer]:
@@ -81,32 +85,19 @@ def unpack(archive: Archive) -> tuple[MDP, Answer]:
     clock = Clock.of(model, archive.array("clock_height", float, model.size)) if model.endless else None
     extremes = Extremes(_state_values(archive, "mean", model), _state_values(archive, "sure", model), clock)
     rule = unpack_rule(archive, "policy", whole)
-    if header["certificate"] not in (None, "curves", "grid", "layers") or header["attained_by"] not in (
-        "mean",
-        "sure",
-        "proof",
-    ):
+    kind, source = header["certificate"], header["attained_by"]
+    if kind not in (None, *_CERTIFICATES) or source not in ("mean", "sure", "proof"):
         raise ValueError("its certificate is of no known kind")
-    proof: Proof | None = None
-    if header["certificate"] == "curves":
-        own = rule if header["attained_by"] == "proof" else None
-        if header["version"] >= 3:
-            own = unpack_rule(archive, "curve_policy", model)
-        proof = unpack_curves(archive, model, extremes, own)
-    elif header["certificate"] == "grid":
-        proof = unpack_grid(archive, model, extremes)
-    elif header["certificate"] == "layers":
-        proof = unpack_whole_costs(archive, model, extremes)
-    elif header["attained_by"] == "proof":
+    if kind is None and source == "proof":
         raise ValueError("its certificate is missing")
-    on_grid = isinstance(proof, GridProof) and header["attained_by"] == "proof"
-    grid = proof.tracker.grid if proof is not None and on_grid else Tracker.unrounded(model).grid
+    proof = None if kind is None else _CERTIFICATES[kind].unpack(archive, model, extremes)
+    grid = proof.tracker.grid if proof is not None and source == "proof" else Tracker.unrounded(model).grid
     tracker = Tracker(grid, *archive.pair("budget_range"))
     budget = float(archive.array("initial_budget", float))
     ends = [model.sign * float(archive.array(name, float, infinite=model.endless)) for name in ("lower", "upper")]
     lower, upper = ends[:: int(model.sign)]
     chosen, saved = objective(header["alpha"], header["mean_weight"]), Controller(budget, rule, tracker, model.horizon)
-    return mdp, Answer(whole, chosen, extremes, proof, header["attained_by"], Bracket(lower, upper, budget), saved)
+    return mdp, Answer(whole, chosen, extremes, proof, source, Bracket(lower, upper, budget), saved)
 
 
 def _model(archive: Archive) -> MDP:

@@ -6,9 +6,9 @@ import numpy as np
 
 from cvarlp.model._model import Model
 from cvarlp.model._table import owners
-from cvarlp.policy._controller import Rule
 from cvarlp.risk._arguments import objective
-from cvarlp.solution._archive import Archive, check_rising, flatten
+from cvarlp.solution._archive import Archive, Packed, check_rising, flatten
+from cvarlp.solution._saved_rule import pack_rule, unpack_rule
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.curves._network import network_of
 from cvarlp.solvers.curves._proof import CurveProof
@@ -19,22 +19,22 @@ from cvarlp.support._rounding import allowance
 from cvarlp.support._types import Floats, Ints
 
 
-def pack_curves(proof: CurveProof) -> dict[str, Any]:
+def pack_curves(proof: CurveProof) -> Packed:
     arrays: dict[str, Any] = {"curve_error": [proof.below, proof.above], "curve_leaders": proof.leaders}
     nodes = proof.network.size * proof.model.layers
     for side, curves in ("lower", proof.lower), ("upper", proof.upper):
         flat = flatten(Ragged(curves.first[:nodes], curves.last[:nodes], curves.data))
         arrays[f"curve_{side}_rows"], arrays[f"curve_{side}_knots"] = flat
-    return arrays
+    return {"lattice": proof.network.integer}, arrays | pack_rule("curve_policy", proof.rule)
 
 
-def unpack_curves(archive: Archive, model: Model, extremes: Extremes, rule: Rule | None) -> CurveProof:
-    """`rule` is that of the lower curves. Only the older formats may lack it, and have windows instead."""
+def unpack_curves(archive: Archive, model: Model, extremes: Extremes) -> CurveProof:
     header, pairs = archive.header, len(model.table.action)
     chosen = objective(header["alpha"], header["mean_weight"])
     premium = chosen.premium if chosen.mean_weight < 1 else 0.0
     below, above = archive.pair("curve_error")
     if header["version"] >= 3:
+        rule = unpack_rule(archive, "curve_policy", model)
         leaders = archive.indices("curve_leaders", None, 0, pairs)
         if len(leaders) not in (0, pairs):
             raise ValueError("curve_leaders has the wrong type or shape")
@@ -54,10 +54,13 @@ def unpack_curves(archive: Archive, model: Model, extremes: Extremes, rule: Rule
     sides = [_slid(rows, knots, shift, tilt) for shift in shifts]
     rounding = allowance(0, float(sides[0].data[2 * sides[0].first - 2].max()) + shifts[1] - shifts[0])
     windows = archive.windows(model.layers * pairs)
-    if rule is None:
+    # These formats hold the curves' own rule only if it is the saved policy.
+    if header["attained_by"] == "proof":
+        rule = unpack_rule(archive, "policy", model)
+    else:
         count = np.tile(np.diff(model.table.pairs), model.layers)
         archive.check_cover(windows, np.append(0, np.cumsum(count)))
-    rule = rule or break_ties(model, extremes, np.arange(model.layers * model.size), windows)
+        rule = break_ties(model, extremes, np.arange(model.layers * model.size), windows)
     network = network_of(model, np.empty(0, np.int64), premium, bool(header["lattice"]))
     errors = below / (1 - tilt) - rounding, above / (1 - tilt) + rounding
     return CurveProof(model, extremes, network, np.empty(0, np.int64), sides[0], sides[1], *errors, saved=rule)

@@ -1,11 +1,21 @@
 """A certificate on a grid as arrays, and back. `docs/formats.md` describes each array."""
 
+from typing import Any
+
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid
-from cvarlp.solution._archive import Archive
+from cvarlp.solution._archive import Archive, Packed, flatten
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid._problem import Certified
 from cvarlp.solvers.grid._proof import GridProof
+
+
+def pack_grid(proof: GridProof) -> Packed:
+    arrays: dict[str, Any] = {}
+    for name, values in ("lower", proof.lower), ("upper", proof.upper):
+        arrays |= {f"grid_{name}": values.half, f"grid_{name}_error": [values.below, values.above]}
+    arrays["window_rows"], arrays["window_ends"] = flatten(proof.lower.windows)
+    return {"step": proof.grid.step, "shift": proof.grid.shift}, arrays
 
 
 def unpack_grid(archive: Archive, model: Model, extremes: Extremes) -> GridProof:

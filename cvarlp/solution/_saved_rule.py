@@ -1,11 +1,17 @@
 """A policy's rule as arrays, and back. `docs/formats.md` describes each array."""
 
+from typing import Any
+
 import numpy as np
 
 from cvarlp.model._model import Model
 from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._controller import Rule
 from cvarlp.solution._archive import Archive, check_rising
+
+
+def pack_rule(prefix: str, rule: Rule) -> dict[str, Any]:
+    return {f"{prefix}_{name}": array for name, array in rule._asdict().items()}
 
 
 def unpack_rule(archive: Archive, prefix: str, model: Model) -> Rule:

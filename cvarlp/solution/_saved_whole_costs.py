@@ -1,10 +1,15 @@
 """A certificate of whole costs as arrays, and back. `docs/formats.md` describes each array."""
 
 from cvarlp.model._model import Model
-from cvarlp.solution._archive import Archive
-from cvarlp.solution._saved_rule import unpack_rule
+from cvarlp.solution._archive import Archive, Packed
+from cvarlp.solution._saved_rule import pack_rule, unpack_rule
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.whole_costs._proof import LayerProof
+
+
+def pack_whole_costs(proof: LayerProof) -> Packed:
+    arrays = {f"layer_{name}": getattr(proof, name) for name in ("unit", "prize", "values", "error")}
+    return {}, arrays | pack_rule("layer_policy", proof.rule)
 
 
 def unpack_whole_costs(archive: Archive, model: Model, extremes: Extremes) -> LayerProof:

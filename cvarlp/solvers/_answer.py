@@ -12,14 +12,9 @@ from cvarlp.policy._controller import Controller
 from cvarlp.risk._objective import Objective
 from cvarlp.solvers._greedy import mean_bracket, mean_rule, sure_bracket, sure_rule
 from cvarlp.solvers._lift import lift
-from cvarlp.solvers._proof import Bracket
-from cvarlp.solvers.curves._proof import CurveProof
+from cvarlp.solvers._proof import Bracket, Proof
 from cvarlp.solvers.extremes._extremes import TIGHT, Extremes, solve_sure
-from cvarlp.solvers.grid._proof import GridProof
-from cvarlp.solvers.whole_costs._proof import LayerProof
 from cvarlp.support._task import Task
-
-Proof = CurveProof | GridProof | LayerProof
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +82,9 @@ def _bracket(model: Model, chosen: Objective, extremes: Extremes, proof: Proof |
     if proof is None:
         return "sure", sure._replace(upper=mean.upper)
     bracket = proof.bracket(chosen)
-    if isinstance(proof, GridProof):
-        # Left as the grid has them, so that they equal the optima of the exported LPs.
+    if proof.stands_alone:
         return "proof", bracket
-    source, bracket = (
-        ("proof", bracket)
-        if bracket.lower > -math.inf and bracket.lower >= sure.lower
-        else ("sure", sure._replace(upper=bracket.upper))
-    )
-    return source, bracket._replace(upper=min(bracket.upper, mean.upper))
+    upper = min(bracket.upper, mean.upper)
+    if bracket.lower > -math.inf and bracket.lower >= sure.lower:
+        return "proof", bracket._replace(upper=upper)
+    return "sure", sure._replace(upper=upper)

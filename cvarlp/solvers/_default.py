@@ -4,9 +4,9 @@ import numpy as np
 
 from cvarlp.model._model import Model
 from cvarlp.risk._objective import Objective
-from cvarlp.solvers._answer import Answer, Proof, conclude
+from cvarlp.solvers._answer import Answer, conclude
+from cvarlp.solvers._proof import Proof
 from cvarlp.solvers.curves._goal import Goal
-from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.curves._prove import prove
 from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.solvers.whole_costs._prove import prove as by_layers
@@ -32,11 +32,13 @@ def by_curves(model: Model, chosen: list[Objective], tol: float | None, task: Ta
         proof = by_layers(core, extremes, inner, tol, task)
         if proof is not None and task.reason is None:
             goal.noise = conclude(model, min(inner), extremes, proof).gap
+    refined = False
     if inner and proof is None:
         proof = prove(core, extremes, inner, goal, task)
+        refined = proof is not None
     answers = [conclude(model, o, extremes, proof) for o in chosen]
     for answer in answers:
         wanted = goal.allowed(*answer.bracket[:2])
         if not answer.gap <= wanted or answer.gap == np.inf:
-            task.stop(goal.unreachable(wanted, answer.gap, answer.objective in inner and isinstance(proof, CurveProof)))
+            task.stop(goal.unreachable(wanted, answer.gap, refined and answer.objective in inner))
     return answers[0]

@@ -1,6 +1,18 @@
-"""The contract that every solver meets."""
+"""The contract that every solver meets.
 
-from typing import NamedTuple
+A solver takes a model's core, which is in rewards and has no labels, and returns a `Proof`. For an objective, the proof
+gives a `Bracket` with
+
+    lower <= value of the proof's policy <= best value of any history-dependent policy <= upper
+
+Stopping and rounding errors are included. So a solver that is stopped early still returns a valid proof, or none.
+"""
+
+from typing import NamedTuple, Protocol
+
+from cvarlp.policy._budget import Tracker
+from cvarlp.policy._controller import Rule
+from cvarlp.risk._objective import Objective
 
 
 class Bracket(NamedTuple):
@@ -9,3 +21,29 @@ class Bracket(NamedTuple):
     lower: float
     upper: float
     budget: float
+
+
+class Proof(Protocol):
+    """A solver's result: bounds on the optimum, and the policy that attains the lower one."""
+
+    @property
+    def kind(self) -> str:
+        """The name of the certificate in a saved file."""
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether the bracket is reported as it is, and not narrowed by the best mean and the best sure return."""
+
+    def bracket(self, objective: Objective) -> Bracket:
+        """The bounds for an objective that differs from those solved for in its alpha at most.
+
+        It is never asked for the mean or the worst case, which need no proof.
+        """
+
+    @property
+    def rule(self) -> Rule:
+        """The policy's table on the core. From a bracket's `budget` it attains that bracket's `lower`."""
+
+    @property
+    def tracker(self) -> Tracker:
+        """How the policy's budget has to move for `rule` to keep that guarantee."""

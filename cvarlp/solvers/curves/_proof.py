@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -67,6 +68,9 @@ class CurveProof:
     error of any backup since. A loaded proof holds its rule instead, as `saved`.
     In an endless model `below` and `above` are for each step.
     """
+
+    kind: ClassVar[str] = "curves"
+    stands_alone: ClassVar[bool] = False
 
     model: Model
     extremes: Extremes

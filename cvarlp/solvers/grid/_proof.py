@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +25,9 @@ from cvarlp.support._types import Floats
 @dataclass(frozen=True, eq=False)
 class GridProof:
     """Both roundings' values. `grid` is the lower one, on which the policy runs."""
+
+    kind: ClassVar[str] = "grid"
+    stands_alone: ClassVar[bool] = True  # So that the bounds equal the optima of the exported LPs.
 
     model: Model
     extremes: Extremes

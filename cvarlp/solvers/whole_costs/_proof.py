@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,6 +24,9 @@ class LayerProof:
 
     The budget b of the recursion is ``(b - prize) * unit`` to the policy.
     """
+
+    kind: ClassVar[str] = "layers"
+    stands_alone: ClassVar[bool] = False
 
     model: Model
     extremes: Extremes
