@@ -11,6 +11,8 @@ import numpy as np
 from cvarlp.model._graph import topological
 from cvarlp.model._reduction import Reduction, reduce
 from cvarlp.model._table import Table
+from cvarlp.model._unit import Unit, binary_unit, common_unit
+from cvarlp.support._rounding import ENDLESS_REACH, WHOLE_RANGE
 from cvarlp.support._types import Flags, Floats, Ints
 
 
@@ -119,3 +121,22 @@ class Model:
         """The return span: the width of a range that holds every return."""
         low, high = self.reward_range
         return math.inf if self.endless else (high - low) * self.duration + self.final_range[1] - self.final_range[0]
+
+    @cached_property
+    def reward_unit(self) -> Unit | None:
+        """The common unit of all that is paid, with decimals read as they were typed."""
+        return common_unit(self._payments())
+
+    @cached_property
+    def return_unit(self) -> float:
+        """A power of 2 of which every return is exactly a multiple, or 0 if there is none to speak of."""
+        return binary_unit(self._payments()) if self.discount == 1 else 0.0
+
+    @property
+    def has_whole_returns(self) -> bool:
+        """Whether every return is an integer that floating point holds with room to spare."""
+        largest = max(map(abs, self.reward_range)) * ENDLESS_REACH if self.endless else self.largest_return
+        return largest < WHOLE_RANGE and self.return_unit == 1
+
+    def _payments(self) -> Floats:
+        return self.table.reward if self.final is None else np.append(self.table.reward, self.final)

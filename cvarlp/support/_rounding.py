@@ -20,6 +20,8 @@ LAYER_SLACKS = (
     3  # In allowances, at each step: a layer's backup, a tie between actions, and the first layer's residual.
 )
 STATE_MARGIN = 3  # In allowances: one for a bound's own backup, and two for choosing the action that keeps it.
+WHOLE_RANGE = 2.0**40  # Whole returns under this size are added without rounding, with room to spare.
+ENDLESS_REACH = 2**20  # In largest rewards: far beyond the knots to which an endless model's budget is clipped.
 
 
 @shared

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cvarlp.evaluation.distribution._ending import Remainder, choice_table, remainder, with_idling
-from cvarlp.evaluation.distribution._facts import Facts, unit_of
+from cvarlp.evaluation.distribution._facts import Facts
 from cvarlp.evaluation.distribution._layers import Course
 from cvarlp.evaluation.distribution._plan import Choices, Plan
 from cvarlp.model._model import Model
@@ -85,7 +85,7 @@ def first_facts(model: Model, course: Course) -> Facts:
     loss, gain, sure, floor = course.remainder
     loss += max(course.plan.budget - floor, 0.0) * (1 + CLIP_MARGIN)
     support = -loss if sure or not loss else -math.inf, gain if sure or not gain else math.inf
-    facts = Facts(support, (-loss, gain), unit_of(model))
+    facts = Facts(support, (-loss, gain), model.return_unit)
     if len(course.moments):
         low, high, spread = course.moments[model.start > 0].T
         facts.mean = max(-loss, float(low.min())), min(gain, float(high.max()))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvarlp.model._model import Model
 from cvarlp.support._rounding import allowance
 from cvarlp.support._types import Floats
 
@@ -103,13 +102,3 @@ class Facts:
             error = allowance(len(levels), abs(level) + abs(upper) / alpha + climb)
             high = min(high, level + upper / alpha + climb + error)
         return float(low), float(high)
-
-
-def unit_of(model: Model) -> float:
-    """A power of 2 of which every return is a multiple, or 0 if there is none to speak of."""
-    rewards = np.unique(np.append(model.table.reward, 0.0 if model.final is None else model.final))
-    if model.discount == 1:
-        for unit in 2.0 ** -np.arange(11):
-            if not np.fmod(rewards, unit).any():
-                return float(unit)
-    return 0.0

@@ -22,7 +22,6 @@ _LATTICE_FROM = 12  # Outcomes. A sum this wide tries a lattice first.
 _SKETCH_FROM = 24  # The mean knots of a pair's terms from which a sketch is worth trying first.
 _SHARING_PAYS = 2.5  # The work that sums must save, since their curves add to the error.
 _LEAST_DISCOUNT = 1e-150  # Stands in for 0, which cannot divide. The difference is far below rounding.
-_INTEGER_RANGE = 2.0**40
 
 
 class Network(NamedTuple):
@@ -49,15 +48,6 @@ def locate(network: Network, node: int) -> tuple[int, int, float]:
     if row < network.states < network.size:
         return row, node - row, 1.0
     return row, node - row + network.stride, network.discount
-
-
-def is_integer(model: Model) -> bool:
-    """Whether every return is an integer that floating point holds with room to spare."""
-    # An endless model's budget is clipped to its knots, which lie far fewer steps out than this.
-    largest = max(map(abs, model.reward_range)) * 2**20 if model.endless else model.largest_return
-    if model.discount < 1 or largest >= _INTEGER_RANGE:
-        return False
-    return all((paid == np.rint(paid)).all() for paid in (model.table.reward, model.final) if paid is not None)
 
 
 def network_of(model: Model, leaders: Ints, premium: float, integer: bool) -> Network:

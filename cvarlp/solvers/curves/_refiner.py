@@ -9,7 +9,7 @@ from cvarlp.model._graph import along_likeliest, postorder
 from cvarlp.model._model import Model
 from cvarlp.risk._objective import Objective
 from cvarlp.solvers.curves._backup import View
-from cvarlp.solvers.curves._network import find_leaders, is_integer, network_of, without_idling
+from cvarlp.solvers.curves._network import find_leaders, network_of, without_idling
 from cvarlp.solvers.curves._occupancy import Mass, Walk, gaps, occupancy
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.curves._side import Side
@@ -39,7 +39,7 @@ class Refiner:
         self.model, self.alpha, self.task, self._extremes = model, objective.alpha, task, extremes
         self.duration = extremes.duration(model)
         self._leaders = find_leaders(model.table)
-        self.network = network = network_of(model, self._leaders, objective.premium, is_integer(model))
+        self.network = network = network_of(model, self._leaders, objective.premium, model.has_whole_returns)
         if model.endless and not len(self._leaders):
             self.network = network = without_idling(network, extremes.mean.lower[0])
         self._neutral = greedy(model, extremes.mean.lower)

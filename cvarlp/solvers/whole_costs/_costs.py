@@ -4,17 +4,13 @@ A step after which nothing more can be paid may itself pay more than 0. Every ep
 that any pays is taken from them all, and given back as a `prize`: the return is ``unit * (prize - total cost)``.
 """
 
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from cvarlp.model._components import Graph, towards
 from cvarlp.model._model import Model
-from cvarlp.support._rounding import SAME_REWARD
 from cvarlp.support._types import Flags, Floats
-
-_FINEST = 10**6  # The most units in the smallest reward.
 
 
 class Costs(NamedTuple):
@@ -36,17 +32,8 @@ def find_costs(model: Model) -> Costs | None:
         paying = np.unique(state[table.reward != 0])
         over = towards(Graph.of(table), np.ones(len(table.action), bool), paying) < 0
     ending = over[table.successor] & ~over[state]
-    sizes = np.abs(table.reward[table.reward != 0])
-    if (table.reward[~ending] > 0).any() or not len(sizes):
+    if (table.reward[~ending] > 0).any() or (unit := model.reward_unit) is None:
         return None
-    least, parts = float(sizes.min()), 1
-    while len(off := sizes[np.abs(sizes - np.rint(sizes / least * parts) * (least / parts)) > SAME_REWARD / 2 * sizes]):
-        more = Fraction(float(off.min()) / least * parts).limit_denominator(_FINEST // parts).denominator
-        if more == 1:
-            return None
-        parts, sizes = parts * more, off
-    whole = np.rint(table.reward / least * parts)
-    if (np.abs(table.reward - whole * (least / parts)) > SAME_REWARD / 2 * np.abs(table.reward)).any():
-        return None
+    whole = unit.multiples(table.reward)
     prize = float(whole.max(initial=0.0))
-    return Costs(least / parts, prize, prize * ending - whole + 0.0, over)
+    return Costs(unit.size, prize, prize * ending - whole + 0.0, over)
