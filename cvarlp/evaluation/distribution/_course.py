@@ -10,8 +10,8 @@ from cvarlp.evaluation.distribution._layers import Course
 from cvarlp.evaluation.distribution._plan import Choices, Plan
 from cvarlp.model._model import Model
 from cvarlp.model._reduction import NoAnswer
+from cvarlp.model._shared_outcomes import find_representatives
 from cvarlp.model._table import NO_ACTION, Table, assemble
-from cvarlp.solvers.curves._network import find_leaders
 from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import CLIP_MARGIN, DRIFT
@@ -51,7 +51,7 @@ def with_sums(course: Course) -> Course:
     A grid's rounding has to see the whole reward.
     """
     table, plan, choices, states = course.table, course.plan, course.choices, len(course.resting)
-    leaders = np.empty(0, np.int64) if plan.tracker.grid.half else find_leaders(table)
+    leaders = np.empty(0, np.int64) if plan.tracker.grid.half else find_representatives(table)
     if not len(leaders):
         return course
     used, width, firsts = np.unique(plan.pair), np.diff(table.outcomes), table.reward[table.outcomes[:-1]]

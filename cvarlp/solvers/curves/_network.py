@@ -14,13 +14,10 @@ from cvarlp.model._model import Model
 from cvarlp.model._table import NO_ACTION, Table
 from cvarlp.support._jit import shared
 from cvarlp.support._ragged import ranges
-from cvarlp.support._rounding import SAME_REWARD
 from cvarlp.support._types import Floats, Ints
 
-_WIDE = 12  # Outcomes of one pair. Finding its windows takes their square, unless their sum is kept.
 _LATTICE_FROM = 12  # Outcomes. A sum this wide tries a lattice first.
 _SKETCH_FROM = 24  # The mean knots of a pair's terms from which a sketch is worth trying first.
-_SHARING_PAYS = 2.5  # The work that sums must save, since their curves add to the error.
 _LEAST_DISCOUNT = 1e-150  # Stands in for 0, which cannot divide. The difference is far below rounding.
 
 
@@ -90,39 +87,3 @@ def without_idling(network: Network, mean: Floats) -> Network:
     idle &= table.reward[table.outcomes[:-1]] < 0
     dear = table.reward - (np.ceil if network.integer else np.abs)(np.abs(mean[state]) + np.median(np.abs(mean)))
     return network._replace(table=table._replace(reward=np.where(idle[pair], dear, table.reward)))
-
-
-def find_leaders(table: Table) -> Ints:
-    """The leaders for `network_of`, or none if sums would not pay."""
-    none, width = np.empty(0, np.int64), np.diff(table.outcomes)
-    if width.mean() < 2 * _SHARING_PAYS:
-        return none
-    leaders, pair = _lookalikes(table), table.outcome_pair
-    leaders = np.where(width[leaders] == width, leaders, np.arange(len(width)))
-    twin = np.arange(len(pair)) + (table.outcomes[leaders] - table.outcomes[:-1])[pair]
-    firsts = table.reward[table.outcomes[:-1]]
-    off = np.abs(table.reward - table.reward[twin] - (firsts - firsts[leaders])[pair])
-    differs = (table.successor != table.successor[twin]) | (table.probability != table.probability[twin])
-    size = table.expected(np.abs(table.reward))
-    apart = np.logical_or.reduceat(differs, table.outcomes[:-1]) | (table.expected(off) > SAME_REWARD * size)
-    leaders = np.where(apart, np.arange(len(width)), leaders)
-    work = width[leaders == np.arange(len(width))].sum() + len(width)
-    return leaders if width @ width >= _WIDE * width.sum() or _SHARING_PAYS * work < width.sum() else none
-
-
-def _lookalikes(table: Table) -> Ints:
-    """For each pair, the one with the smallest rewards among those whose outcomes hash as its own do."""
-    pair = table.outcome_pair
-    rise = table.reward - table.reward[table.outcomes[:-1]][pair]
-    bits = np.zeros(len(pair), np.uint64)
-    # An odd scale, so that the ties of rounding fall on no round number.
-    for column in (
-        table.successor,
-        table.probability,
-        np.rint(rise / (rise[table.outcomes[1:] - 1][pair] + 1e-300) * 99991.7),
-    ):
-        bits = (bits ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        bits ^= bits >> np.uint64(32)
-    key = np.add.reduceat(bits, table.outcomes[:-1])
-    order = np.lexsort((table.expected(np.abs(table.reward)), key))
-    return order[np.searchsorted(key[order], key)]

@@ -7,9 +7,10 @@ import numpy as np
 
 from cvarlp.model._graph import along_likeliest, postorder
 from cvarlp.model._model import Model
+from cvarlp.model._shared_outcomes import find_representatives
 from cvarlp.risk._objective import Objective
 from cvarlp.solvers.curves._backup import View
-from cvarlp.solvers.curves._network import find_leaders, network_of, without_idling
+from cvarlp.solvers.curves._network import network_of, without_idling
 from cvarlp.solvers.curves._occupancy import Mass, Walk, gaps, occupancy
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.curves._side import Side
@@ -38,7 +39,7 @@ class Refiner:
     def __init__(self, model: Model, extremes: Extremes, objective: Objective, task: Task) -> None:
         self.model, self.alpha, self.task, self._extremes = model, objective.alpha, task, extremes
         self.duration = extremes.duration(model)
-        self._leaders = find_leaders(model.table)
+        self._leaders = find_representatives(model.table)
         self.network = network = network_of(model, self._leaders, objective.premium, model.has_whole_returns)
         if model.endless and not len(self._leaders):
             self.network = network = without_idling(network, extremes.mean.lower[0])

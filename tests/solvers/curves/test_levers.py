@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cvarlp
+from cvarlp.model import _shared_outcomes
 from cvarlp.model._model import Model
 from cvarlp.solvers import _ties
 from cvarlp.solvers.curves import _network, _prove, _refiner, _value_iteration
@@ -14,7 +15,7 @@ from tests.truth import brute_force, dynamic_programming, keeps_its_promise, ran
 
 COUNT = int(os.environ.get("CVARLP_MODELS_PER_LEVER", 40))
 LOOPS = (Model, "order", None)  # Takes a model with no loops for one with some, so that brute force can judge that way.
-SUMS = [(_network, "_SHARING_PAYS", 0), (_network, "_WIDE", 0)]
+SUMS = [(_shared_outcomes, "_SHARING_PAYS", 0), (_shared_outcomes, "_WIDE", 0)]
 LEVERS = {
     "as it is": [],
     "sweeps": [LOOPS, (_prove, "_SLOW_LAG", np.inf)],
@@ -22,7 +23,7 @@ LEVERS = {
     "sums": SUMS,
     "sums and sweeps": [*SUMS, LOOPS, (_prove, "_SLOW_LAG", np.inf)],
     "sums and solves": [*SUMS, LOOPS, (_prove, "_SLOW_LAG", -1)],
-    "no sums": [(_refiner, "find_leaders", lambda _: np.empty(0, np.int64))],
+    "no sums": [(_refiner, "find_representatives", lambda _: np.empty(0, np.int64))],
     "lattices": [*SUMS, (_network, "_LATTICE_FROM", 1)],
     "no lattices": [*SUMS, (_network, "_LATTICE_FROM", 10**9)],
     "sketches": [(_network, "_SKETCH_FROM", 0)],

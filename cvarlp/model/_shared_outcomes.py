@@ -1,0 +1,50 @@
+"""Outcome lists that several pairs share, but for a constant reward.
+
+Ordering up to the same stock from different stocks is an example. A step by such a pair can be split in two: the
+constant, and then the shared list. Work on the list is then done once for all its pairs.
+"""
+
+import numpy as np
+
+from cvarlp.model._table import Table
+from cvarlp.support._rounding import SAME_REWARD
+from cvarlp.support._types import Ints
+
+_WIDE = 12  # Outcomes of one pair. Finding its windows takes their square, unless their sum is kept.
+_SHARING_PAYS = 2.5  # The work that sums must save, since their curves add to the error.
+
+
+def find_representatives(table: Table) -> Ints:
+    """The representative for `network_of`, or none if sums would not pay."""
+    none, width = np.empty(0, np.int64), np.diff(table.outcomes)
+    if width.mean() < 2 * _SHARING_PAYS:
+        return none
+    representative, pair = _lookalikes(table), table.outcome_pair
+    representative = np.where(width[representative] == width, representative, np.arange(len(width)))
+    twin = np.arange(len(pair)) + (table.outcomes[representative] - table.outcomes[:-1])[pair]
+    firsts = table.reward[table.outcomes[:-1]]
+    off = np.abs(table.reward - table.reward[twin] - (firsts - firsts[representative])[pair])
+    differs = (table.successor != table.successor[twin]) | (table.probability != table.probability[twin])
+    size = table.expected(np.abs(table.reward))
+    apart = np.logical_or.reduceat(differs, table.outcomes[:-1]) | (table.expected(off) > SAME_REWARD * size)
+    representative = np.where(apart, np.arange(len(width)), representative)
+    work = width[representative == np.arange(len(width))].sum() + len(width)
+    return representative if width @ width >= _WIDE * width.sum() or _SHARING_PAYS * work < width.sum() else none
+
+
+def _lookalikes(table: Table) -> Ints:
+    """For each pair, the one with the smallest rewards among those whose outcomes hash as its own do."""
+    pair = table.outcome_pair
+    rise = table.reward - table.reward[table.outcomes[:-1]][pair]
+    bits = np.zeros(len(pair), np.uint64)
+    # An odd scale, so that the ties of rounding fall on no round number.
+    for column in (
+        table.successor,
+        table.probability,
+        np.rint(rise / (rise[table.outcomes[1:] - 1][pair] + 1e-300) * 99991.7),
+    ):
+        bits = (bits ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        bits ^= bits >> np.uint64(32)
+    key = np.add.reduceat(bits, table.outcomes[:-1])
+    order = np.lexsort((table.expected(np.abs(table.reward)), key))
+    return order[np.searchsorted(key[order], key)]
