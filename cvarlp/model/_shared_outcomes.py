@@ -7,6 +7,7 @@ constant, and then the shared list. Work on the list is then done once for all i
 import numpy as np
 
 from cvarlp.model._table import Table
+from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import SAME_REWARD
 from cvarlp.support._types import Ints
 
@@ -15,7 +16,10 @@ _SHARING_PAYS = 2.5  # The work that sums must save, since their curves add to t
 
 
 def find_representatives(table: Table) -> Ints:
-    """The representative for `network_of`, or none if sums would not pay."""
+    """By pair, its representative: the pair whose outcome list it shares, which may be itself.
+
+    The array is empty if splitting the steps would not pay.
+    """
     none, width = np.empty(0, np.int64), np.diff(table.outcomes)
     if width.mean() < 2 * _SHARING_PAYS:
         return none
@@ -32,8 +36,27 @@ def find_representatives(table: Table) -> Ints:
     return representative if width @ width >= _WIDE * width.sum() or _SHARING_PAYS * work < width.sum() else none
 
 
+def split_steps(table: Table, representative: Ints, pairs: Ints, first_node: int) -> tuple[Table, Ints]:
+    """The outcomes of `pairs` as two steps each, and the representatives whose lists those use.
+
+    Pair i of the new table stands for ``pairs[i]``. It has one outcome, which pays the constant and leads to the node
+    of its list. After those comes a pair for each list, whose nodes are numbered from `first_node`. The table's `pairs`
+    and `action` are left for the caller to replace.
+    """
+    lists, own_list = np.unique(representative[pairs], return_inverse=True)
+    width, first_reward = np.diff(table.outcomes)[lists], table.reward[table.outcomes[:-1]]
+    shared = ranges(table.outcomes[lists], width)
+    split = table._replace(
+        outcomes=np.append(np.arange(len(pairs) + 1), len(pairs) + np.cumsum(width)),
+        successor=np.append(first_node + own_list, table.successor[shared]),
+        probability=np.append(np.ones(len(pairs)), table.probability[shared]),
+        reward=np.append(first_reward[pairs] - first_reward[representative[pairs]], table.reward[shared]),
+    )
+    return split, lists
+
+
 def _lookalikes(table: Table) -> Ints:
-    """For each pair, the one with the smallest rewards among those whose outcomes hash as its own do."""
+    """By pair, the one with the smallest rewards among those whose outcomes hash as its own do."""
     pair = table.outcome_pair
     rise = table.reward - table.reward[table.outcomes[:-1]][pair]
     bits = np.zeros(len(pair), np.uint64)

@@ -10,7 +10,7 @@ from cvarlp.evaluation.distribution._layers import Course
 from cvarlp.evaluation.distribution._plan import Choices, Plan
 from cvarlp.model._model import Model
 from cvarlp.model._reduction import NoAnswer
-from cvarlp.model._shared_outcomes import find_representatives
+from cvarlp.model._shared_outcomes import find_representatives, split_steps
 from cvarlp.model._table import NO_ACTION, Table, assemble
 from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.support._ragged import ranges
@@ -51,23 +51,17 @@ def with_sums(course: Course) -> Course:
     A grid's rounding has to see the whole reward.
     """
     table, plan, choices, states = course.table, course.plan, course.choices, len(course.resting)
-    leaders = np.empty(0, np.int64) if plan.tracker.grid.half else find_representatives(table)
-    if not len(leaders):
+    representative = np.empty(0, np.int64) if plan.tracker.grid.half else find_representatives(table)
+    if not len(representative):
         return course
-    used, width, firsts = np.unique(plan.pair), np.diff(table.outcomes), table.reward[table.outcomes[:-1]]
-    lists, shared = np.unique(leaders[used], return_inverse=True)
+    used, width = np.unique(plan.pair), np.diff(table.outcomes)
+    halves, lists = split_steps(table, representative, used, states)
     if _SHARING_PAYS * (width[lists].sum() + len(used)) > width[used].sum():
         return course
-    constant, count = firsts[used] - firsts[leaders[used]], len(lists)
-    own, twin = (table.reward[ranges(table.outcomes[pairs], width[used])] for pairs in (used, leaders[used]))
+    constant, count = halves.reward[: len(used)], len(lists)
+    own, twin = (table.reward[ranges(table.outcomes[pairs], width[used])] for pairs in (used, representative[used]))
     mismatch = np.abs(own - twin - np.repeat(constant, width[used])) + DRIFT * (np.abs(own) + np.abs(twin))
-    outcome, more = ranges(table.outcomes[lists], width[lists]), 1 + np.arange(count)
-    halves = table._replace(
-        outcomes=np.append(np.arange(len(used) + 1), len(used) + np.cumsum(width[lists])),
-        successor=np.append(states + shared, table.successor[outcome]),
-        probability=np.append(np.ones(len(used)), table.probability[outcome]),
-        reward=np.append(constant, table.reward[outcome]),
-    )
+    more = 1 + np.arange(count)
     pair = np.append(np.searchsorted(used, plan.pair), len(used) + np.arange(count))
     added = len(choices.low) + more, len(plan.pair) + more, np.full(count, -np.inf), np.full(count, np.inf)
     return course._replace(

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.model._model import Model
+from cvarlp.model._shared_outcomes import split_steps
 from cvarlp.model._table import NO_ACTION, Table
 from cvarlp.support._jit import shared
-from cvarlp.support._ragged import ranges
 from cvarlp.support._types import Floats, Ints
 
 _LATTICE_FROM = 12  # Outcomes. A sum this wide tries a lattice first.
@@ -51,16 +51,10 @@ def network_of(model: Model, leaders: Ints, premium: float, integer: bool) -> Ne
     """`leaders` gives each pair the pair whose outcome list it shares. If it is empty there are no sums."""
     table = model.table
     if len(leaders):
-        lists, own = np.unique(leaders, return_inverse=True)
-        count, pairs = np.diff(table.outcomes)[lists], len(leaders)
-        kept, firsts = ranges(table.outcomes[lists], count), table.reward[table.outcomes[:-1]]
-        table = Table(
-            np.append(table.pairs, pairs + 1 + np.arange(len(lists))),
-            np.append(table.action, np.full(len(lists), NO_ACTION)),
-            np.append(np.arange(pairs + 1), pairs + np.cumsum(count)),
-            np.append(model.size + own, table.successor[kept]),
-            np.append(np.ones(pairs), table.probability[kept]),
-            np.append(firsts - firsts[leaders], table.reward[kept]),
+        table, lists = split_steps(table, leaders, np.arange(len(leaders)), model.size)
+        table = table._replace(
+            pairs=np.append(table.pairs, len(leaders) + 1 + np.arange(len(lists))),
+            action=np.append(table.action, np.full(len(lists), NO_ACTION)),
         )
     size = len(table.pairs) - 1
     return Network(
