@@ -134,7 +134,7 @@ def evaluate(
     alphas = [chosen.alpha for chosen in objectives(tail_mass(alpha, confidence), 0.0)]
     tol = None if tol is None else _arguments.positive("tol", tol)
     with Task(time_limit, progress, threads, max_memory) as task:
-        judge = Judge(model_of(mdp), plan_for(mdp, policy), tol, (time_limit, progress, task.threads, task.max_memory))
+        judge = Judge(model_of(mdp), plan_for(mdp, policy), tol, task.limits)
         with in_labels(mdp), task.guard():
             judge.settle(alphas, task)
         if not judge.ready:

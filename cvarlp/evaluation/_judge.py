@@ -25,10 +25,9 @@ from cvarlp.risk._arguments import objective
 from cvarlp.solvers._answer import Answer
 from cvarlp.solvers._default import by_curves
 from cvarlp.support._errors import SolveError
-from cvarlp.support._task import Task
+from cvarlp.support._task import Limits, Task
 
 T = TypeVar("T")
-Limits = tuple[float | None, bool, int, float]
 _LATER = 2e8  # The work after which a figure that is asked for later begins no new round.
 _STUCK = "the policy's bracket stopped narrowing; ask for a larger tol, or use simulate"
 
@@ -120,7 +119,7 @@ class Judge:
 
     def _later(self, work: Callable[[Task], T]) -> T | None:
         """A limit only leaves a wider bracket, but Ctrl-C is passed on."""
-        return _nested(work, Task(*self.limits))
+        return Task(*self.limits).attempt(work)
 
     def _survey(self, task: Task) -> tuple[Course, Facts]:
         if self._surveyed is None:
@@ -146,8 +145,7 @@ class Judge:
             return survey(course, facts, Question(self.tol, settling=False), task, most_work)
 
         def ceiling(tol: float) -> float:
-            inner = Task(time_left(task), False, task.threads, task.max_memory)
-            best = _nested(lambda inner: by_curves(self.model, [objective(alpha)], tol, inner), inner)
+            best = task.child().attempt(lambda child: by_curves(self.model, [objective(alpha)], tol, child))
             return math.inf if best is None else best.bracket.upper
 
         question = Tail(alpha, self.tol, -self.plan.budget, None if one_sided else ceiling, one_sided)
@@ -164,18 +162,3 @@ class Judge:
         chain = replace(chain, table=mirrored, final=None if chain.final is None else -chain.final)
         lower, upper, _ = by_curves(chain, [objective(0)], None, task).bracket
         return -upper, -lower
-
-
-def time_left(task: Task) -> float | None:
-    """As the time limit of a call within the task."""
-    return max(task.seconds_left, 1e-9) if task.seconds_left < math.inf else None
-
-
-def _nested(work: Callable[[Task], T], task: Task) -> T | None:
-    """What the work gives, even if a limit stops it; None if it has nothing by then."""
-    result = None
-    with task, suppress(SolveError):
-        with task.guard():
-            result = work(task)
-        task.finish(None)
-    return result

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from cvarlp.model._mdp import MDP, model_of
 from cvarlp.solution._solve import solve
 from cvarlp.support._digits import percent
 from cvarlp.support._errors import SolveError
+from cvarlp.support._task import Task
 from cvarlp.tradeoffs._frontier import frontier
 
 _STEPS = 8_000_000  # In the sample of one plan.
@@ -93,13 +93,13 @@ class Option(NamedTuple):
 
 @dataclass(frozen=True)
 class Judge:
-    """Judges plans at one `alpha`. Proofs share the time until `deadline`; samples are small, and always drawn."""
+    """Judges plans at one `alpha`. Proofs share the time of the `task`; samples are small, and always drawn."""
 
     mdp: MDP
     alpha: float
     certify: bool
     seed: int | None
-    deadline: float
+    task: Task
     threads: int | None
     max_memory: float
     progress: bool
@@ -107,7 +107,7 @@ class Judge:
     @property
     def limits(self) -> dict[str, Any]:
         """One proof gets a third of the time left, so that it cannot starve the others."""
-        left = None if self.deadline == math.inf else max((self.deadline - time.monotonic()) / 3, 1e-6)
+        left = None if self.task.time_left is None else max(self.task.seconds_left / 3, 1e-6)
         return {"time_limit": left, "threads": self.threads, "max_memory": self.max_memory, "progress": self.progress}
 
     def judge(self, policy: Any, plan: Plan) -> Judged:
@@ -122,7 +122,7 @@ class Judge:
                 judged = error.solution
         if judged is not None:
             cvar = cvar.within(judged.lower, judged.upper)
-        if judged is not None and time.monotonic() < self.deadline:
+        if judged is not None and self.task.seconds_left > 0:
             whole = judged.at(1)
             mean = _better(Figure(judged.mean, whole.lower, whole.upper, True), mean)
             var = var.within(*judged.var) if self._is_cheap(played) else var

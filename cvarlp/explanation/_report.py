@@ -1,7 +1,5 @@
 """One page on a solution, for someone who did not build the model."""
 
-import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +15,7 @@ from cvarlp.support import _arguments
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError, SolveError
 from cvarlp.support._files import check_writable, replacing
+from cvarlp.support._task import Task
 from cvarlp.support._types import File
 from cvarlp.support._version import __version__
 
@@ -80,10 +79,9 @@ def report(
     for name, describe in ("describe_state", describe_state), ("describe_action", describe_action):
         if describe is not None and not callable(describe):
             raise ModelError(f"{name} must be a function of a label, not {show(describe)}")
-    mdp, deadline = solution.mdp, time.monotonic()
-    deadline += math.inf if time_limit is None else _arguments.positive("time_limit", time_limit)
+    mdp, task = solution.mdp, Task(time_limit)
     alpha = _REFERENCE if solution.alpha == 1 else solution.alpha
-    judge = Judge(mdp, alpha, certify, seed, deadline, threads, max_memory, progress)
+    judge = Judge(mdp, alpha, certify, seed, task, threads, max_memory, progress)
     names = Names(mdp.sense if payoff is None else printable(payoff), describe_state, describe_action)
     facts = settings(mdp, names)
     given = [] if baseline is None else [_baseline(baseline, judge)]  # First, since it may be refused.

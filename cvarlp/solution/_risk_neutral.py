@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from typing import Any
 
 from cvarlp.evaluation._evaluate import Evaluation, evaluate
-from cvarlp.evaluation._judge import time_left
 from cvarlp.model._mdp import MDP
 from cvarlp.solution._solve import solve
 from cvarlp.support._task import Task
@@ -14,6 +13,6 @@ from cvarlp.support._task import Task
 
 def risk_neutral(mdp: MDP, alphas: Iterable[float], time_limit: float | None = None, **limits: Any) -> Evaluation:
     """What the policy with the best mean gets."""
-    clock = Task(time_limit)
+    task = Task(time_limit)
     policy = solve(mdp, 1, time_limit=time_limit, **limits).policy
-    return evaluate(mdp, policy, alphas, time_limit=time_left(clock), **limits)
+    return evaluate(mdp, policy, alphas, time_limit=task.time_left, **limits)

@@ -8,8 +8,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from typing import Any, Self, TypeVar
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,15 @@ _CTRL_C = "interrupted"
 
 class Stop(Exception):
     """Unwinds a solver to the nearest `Task.guard`. The text says why, and what to change."""
+
+
+class Limits(NamedTuple):
+    """The arguments of a `Task`, for work that is done after the call has returned. Unlike a task, they pickle."""
+
+    time_limit: float | None
+    progress: bool
+    threads: int
+    max_memory: float
 
 
 class Task:
@@ -39,6 +48,7 @@ class Task:
         self._deadline = time.monotonic() + self._limit
         self.threads = cores() if threads is None else _arguments.whole("threads", threads, 1)
         self.max_memory = _arguments.positive("max_memory", max_memory)
+        self.limits = Limits(time_limit, progress, self.threads, self.max_memory)
         self.reason: str | None = None
         self.halt = np.zeros(1, np.int64)
         self._visible = progress and sys.stderr is not None and sys.stderr.isatty()
@@ -63,6 +73,30 @@ class Task:
     def seconds_left(self) -> float:
         return max(self._deadline - time.monotonic(), 0.0)
 
+    @property
+    def time_left(self) -> float | None:
+        """The `time_limit` for a public function that is called within this task."""
+        return max(self.seconds_left, 1e-9) if self.seconds_left < math.inf else None
+
+    def child(self, **limits: Any) -> Task:
+        """A task for work within this one. It may be stopped without stopping this one.
+
+        It has the time that is left, the same threads and memory, and no progress line, unless `limits` differ.
+        """
+        return Task(*self.limits._replace(time_limit=self.time_left, progress=False)._replace(**limits))
+
+    def attempt(self, work: Callable[[Task], T]) -> T | None:
+        """Run `work` as the whole of this task, and return its result, or None if a limit left it with none.
+
+        A limit is no error here. Ctrl-C is raised again, so that it reaches the guard of any task around this one.
+        """
+        result = None
+        with self, suppress(SolveError):
+            with self.guard():
+                result = work(self)
+            self.finish(None)
+        return result
+
     def show(self, status: str) -> None:
         if self._bar is not None:
             self._bar.set_description_str(status, refresh=False)
@@ -81,12 +115,6 @@ class Task:
         if self.reason is None or reason == _CTRL_C:
             self.reason = reason
         self.halt[0] = 1
-
-    def adopt(self, inner: Task) -> None:
-        """After a task within this one: pass on its Ctrl-C, and look at the clock. Its other failures are its own."""
-        if inner.reason == _CTRL_C:
-            self.stop(_CTRL_C)
-        self.check()
 
     @contextmanager
     def guard(self) -> Iterator[None]:

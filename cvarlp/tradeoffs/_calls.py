@@ -4,7 +4,6 @@ import math
 from functools import partial
 from typing import NoReturn
 
-from cvarlp.evaluation._judge import time_left
 from cvarlp.lp import _lagrangian
 from cvarlp.lp._grid_policies import Cells, ConstrainedSolution, bounded
 from cvarlp.model._mdp import MDP, model_of
@@ -171,7 +170,7 @@ def _on_grid(mdp: MDP, alpha: float, level: float, bins: int, task: Task) -> Con
         search = _lagrangian.Search(Cells(mdp, make_problem(model, bins, "lower", 0.0, task)), alpha, level, task)
         if not search.feasible:
             try:
-                best = solve(mdp, alpha, time_limit=time_left(task), max_memory=task.max_memory)
+                best = solve(mdp, alpha, time_limit=task.time_left, max_memory=task.max_memory)
             except SolveError as error:
                 best = error.solution
             lower, upper = sorted([model.sign * best.lower, model.sign * best.upper])

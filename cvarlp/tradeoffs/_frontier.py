@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation._judge import Judge, time_left
+from cvarlp.evaluation._judge import Judge
 from cvarlp.evaluation._plan import in_labels, plan_for
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.model._mdp import MDP, model_of
@@ -118,7 +118,7 @@ class _Tracer:
         self._task.check()
         options = self._options if self._options.keys() & {"method", "tol", "bins"} else self._options | {"tol": tol}
         try:
-            solution = solve(self._mdp, self._alpha, mean_weight=weight, time_limit=time_left(self._task), **options)
+            solution = solve(self._mdp, self._alpha, mean_weight=weight, time_limit=self._task.time_left, **options)
             plan, sign = plan_for(self._mdp, solution.policy), self._model.sign
             floor = min(sign * solution.lower, sign * solution.upper)
             twin = next((spot for spot in self.spots.values() if _alike(spot.plan, plan)), None)
@@ -166,8 +166,8 @@ class _Tracer:
         return max((max(abs(spot.mean), abs(spot.cvar)) for spot in self.spots.values()), default=0.0)
 
     def _judge(self, plan: Plan) -> tuple[float, float, float]:
-        with Task(time_left(self._task), **self._limits) as task:
-            judge = Judge(self._model, plan, None, (None, False, task.threads, task.max_memory))
+        with self._task.child(**self._limits) as task:
+            judge = Judge(self._model, plan, None, task.limits)
             with in_labels(self._mdp), task.guard():
                 judge.settle([self._alpha], task, one_sided=True)
             task.finish(None)

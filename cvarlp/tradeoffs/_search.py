@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation._judge import Judge, time_left
+from cvarlp.evaluation._judge import Judge
 from cvarlp.evaluation.distribution._mean import mean_of
 from cvarlp.evaluation.distribution._plan import plan_of
 from cvarlp.model._table import owners
@@ -145,11 +145,9 @@ class Search:
     def _offer(self, controller: Controller, within: float) -> Candidate:
         """Judge a policy's CVaR to `within` that, and keep the policy if it is the best so far."""
         dual, task = self._dual, self._task
-        limits = task.threads, task.max_memory
-        judge = Judge(dual.model, plan_of(dual.model, controller), within, (None, False, *limits))
-        with Task(time_left(task), False, *limits) as inner, inner.guard():
-            judge.settle([dual.alpha], inner, one_sided=True)
-        task.adopt(inner)
+        judge = Judge(dual.model, plan_of(dual.model, controller), within, task.limits)
+        task.child().attempt(lambda child: judge.settle([dual.alpha], child, one_sided=True))
+        task.check()
         if not judge.ready:
             return Candidate(controller, -math.inf, dual.mean.upper, -math.inf)
         found = Candidate(controller, judge.known(dual.alpha)[0], judge.mean, judge.known(1)[0])
