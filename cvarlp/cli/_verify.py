@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._default import by_curves
 from cvarlp.solvers.grid._methods import Method
@@ -37,7 +37,7 @@ class Claim(NamedTuple):
 
 
 def verify(
-    model: Model, chosen: Sequence[Objective], bins: int, solver: str | None, task: Task
+    model: Model, chosen: Sequence[CVaR], bins: int, solver: str | None, task: Task
 ) -> tuple[list[Run], list[Claim], list[Answer]]:
     methods = {
         "vi": Method("vi"),

@@ -19,7 +19,7 @@ from cvarlp.model._table import first_largest
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.policy._policy import Policy, policy_for
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.grid._matrix import System, compile_system
 from cvarlp.solvers.grid._methods import Method
@@ -138,7 +138,7 @@ class Cells:
     def at_start(self, alpha: float, values: Floats) -> tuple[Floats, Floats]:
         """By initial budget index, the mean, and the CVaR that the tail value certifies."""
         mean, tail = (at_start(self.problem.model, column.reshape(-1, self.width)) for column in values.T)
-        return mean, on_points(self.problem.grid, Objective(alpha, 0.0), tail)
+        return mean, on_points(self.problem.grid, CVaR(alpha, 0.0), tail)
 
     def occupancy(self, shares: Floats, index: int, task: Task) -> Floats:
         start = start_matrix(self.problem.model, self.system, self.width)[:, [index]].toarray().ravel()

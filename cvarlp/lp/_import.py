@@ -11,7 +11,7 @@ from cvarlp.lp._solution_file import Values, read_values
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import Policy
 from cvarlp.risk._arguments import objective, tail_mass
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._problem import DEFAULT_BINS, Certified
 from cvarlp.solvers.grid._proof import at_start, on_points
@@ -113,7 +113,7 @@ def _feasible(program: Program, names: list[str], given: Mapping[str, float], hi
 
 
 def _against_optimum(
-    program: Program, chosen: Objective, best: Certified, occupancy: Floats, weights: Floats
+    program: Program, chosen: CVaR, best: Certified, occupancy: Floats, weights: Floats
 ) -> tuple[float, float]:
     """The optimum, and what the solution loses by it.
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.grid._matrix import System
 from cvarlp.solvers.grid._problem import Problem, make_problem
 from cvarlp.solvers.grid._proof import at_start, between_points, on_points
@@ -55,12 +55,12 @@ class Program:
         return [*(f"flow_{s}_{k}" for s, k in cells), "start"]
 
 
-def needs_tail(chosen: Objective) -> None:
+def needs_tail(chosen: CVaR) -> None:
     if chosen.is_sure:
         raise ModelError("the LP needs an alpha above 0; solve gives the worst case")
 
 
-def build_program(model: Model, chosen: Objective, bins: int, rounding: Rounding, task: Task) -> Program:
+def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, task: Task) -> Program:
     from scipy.sparse import block_array, csr_array
 
     needs_tail(chosen)

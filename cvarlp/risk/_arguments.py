@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 
@@ -25,8 +25,8 @@ def tail_mass(alpha: Any, confidence: Any) -> Any:
     return float(1 - Decimal(repr(_arguments.number("confidence", confidence, 0, 1))))
 
 
-def objective(alpha: float, mean_weight: float = 0.0) -> Objective:
-    checked = Objective(_arguments.number("alpha", alpha, 0, 1), _arguments.number("mean_weight", mean_weight, 0, 1))
+def objective(alpha: float, mean_weight: float = 0.0) -> CVaR:
+    checked = CVaR(_arguments.number("alpha", alpha, 0, 1), _arguments.number("mean_weight", mean_weight, 0, 1))
     if checked.alpha == 0 and checked.mean_weight > 0:
         raise ModelError("mean_weight needs an alpha above 0")
     if 0 < checked.alpha < LEAST_ALPHA:
@@ -34,7 +34,7 @@ def objective(alpha: float, mean_weight: float = 0.0) -> Objective:
     return checked
 
 
-def objectives(alpha: float | Iterable[float], mean_weight: float) -> list[Objective]:
+def objectives(alpha: float | Iterable[float], mean_weight: float) -> list[CVaR]:
     if isinstance(alpha, np.ndarray):
         alpha = alpha.tolist()
     alphas = alpha if isinstance(alpha, Iterable) and not isinstance(alpha, str) else [alpha]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._model import Model
 from cvarlp.risk._arguments import objectives, tail_mass
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solution._solution import Solution, solution_for
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._default import by_curves
@@ -100,7 +100,7 @@ def solve(
         return task.finish(solution, f" (the bracket so far is [{solution.lower!r}, {solution.upper!r}])")
 
 
-def _on_grid(model: Model, chosen: list[Objective], method: Method, bins: int, task: Task) -> Answer:
+def _on_grid(model: Model, chosen: list[CVaR], method: Method, bins: int, task: Task) -> Answer:
     problem = make_problem(model, bins, "lower", 0.0 if chosen[0].is_mean else chosen[0].tilt, task)
     proof = _proof.prove(problem, method, task)
     error = max(proof.lower.error, proof.upper.error)

@@ -9,7 +9,7 @@ from functools import cached_property
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._greedy import mean_bracket, mean_rule, sure_bracket, sure_rule
 from cvarlp.solvers._lift import lift
 from cvarlp.solvers._proof import Bracket, Proof
@@ -25,7 +25,7 @@ class Answer:
     """
 
     model: Model
-    objective: Objective
+    objective: CVaR
     extremes: Extremes
     proof: Proof | None
     source: str
@@ -55,7 +55,7 @@ class Answer:
         with Task() as task:
             return Controller(self.bracket.budget, lift(self.model, rule, task), tracker, core.horizon)
 
-    def at(self, chosen: Objective) -> Answer:
+    def at(self, chosen: CVaR) -> Answer:
         """The best sure return of a large model is found here, if it was too dear to find unasked."""
         if chosen == self.objective:
             return self
@@ -68,11 +68,11 @@ class Answer:
         return answer
 
 
-def conclude(model: Model, chosen: Objective, extremes: Extremes, proof: Proof | None) -> Answer:
+def conclude(model: Model, chosen: CVaR, extremes: Extremes, proof: Proof | None) -> Answer:
     return Answer(model, chosen, extremes, proof, *_bracket(model.core, chosen, extremes, proof))
 
 
-def _bracket(model: Model, chosen: Objective, extremes: Extremes, proof: Proof | None) -> tuple[str, Bracket]:
+def _bracket(model: Model, chosen: CVaR, extremes: Extremes, proof: Proof | None) -> tuple[str, Bracket]:
     mean, sure = mean_bracket(model, extremes), sure_bracket(model, extremes)
     if chosen.is_mean:
         return "mean", mean

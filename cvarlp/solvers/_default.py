@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._proof import Proof
 from cvarlp.solvers.curves._goal import Goal
@@ -16,7 +16,7 @@ from cvarlp.support._task import Task
 _FINE = 1e-5  # Of the return span. A tolerance under this needs the best mean of far states too.
 
 
-def by_curves(model: Model, chosen: list[Objective], tol: float | None, task: Task) -> Answer:
+def by_curves(model: Model, chosen: list[CVaR], tol: float | None, task: Task) -> Answer:
     tol = None if tol is None else _arguments.positive("tol", tol)
     core, inner = model.core, [o for o in chosen if not (o.is_mean or o.is_sure)]
     everywhere = tol is not None and tol < _FINE * core.span

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Rule
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 
 
 class Bracket(NamedTuple):
@@ -34,7 +34,7 @@ class Proof(Protocol):
     def stands_alone(self) -> bool:
         """Whether the bracket is reported as it is, and not narrowed by the best mean and the best sure return."""
 
-    def bracket(self, objective: Objective) -> Bracket:
+    def bracket(self, objective: CVaR) -> Bracket:
         """The bounds for an objective that differs from those solved for in its alpha at most.
 
         It is never asked for the mean or the worst case, which need no proof.

@@ -19,7 +19,7 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._greedy import mean_bracket, mean_rule
 from cvarlp.solvers._lift import lift
 from cvarlp.solvers._proof import Bracket
@@ -39,7 +39,7 @@ _PRICES = 1e-4, 1e7
 class Priced(NamedTuple):
     """One solve: the start's curves, what the upper may be off by, and the policy."""
 
-    objective: Objective
+    objective: CVaR
     lower: AtStart
     upper: AtStart
     error: float
@@ -60,7 +60,7 @@ class _GoalAt(Goal):
 
     budgets: Floats
 
-    def ends(self, proof: CurveProof, objective: Objective) -> tuple[float, float]:
+    def ends(self, proof: CurveProof, objective: CVaR) -> tuple[float, float]:
         lower, upper = super().ends(proof, objective)
         apart = proof.at_start[1].values_at(self.budgets) - proof.at_start[0].values_at(self.budgets)
         return lower, max(upper, lower + (1 - objective.mean_weight) * apart.max(initial=0.0) / objective.alpha)
@@ -81,7 +81,7 @@ class Dual:
     def add(self, price: float, tol: float | None) -> Priced:
         """`tol` is in units of the mean, or of the CVaR at an infinite price."""
         core, task, weight = self.model.core, self._task, 1 / (1 + price)
-        chosen = Objective(self.alpha, weight)
+        chosen = CVaR(self.alpha, weight)
         goal = _GoalAt(core, self.extremes, [chosen], tol and tol * (weight or 1), task)
         goal.budgets = self._open
         proof = prove(core, self.extremes, [chosen], goal, task)

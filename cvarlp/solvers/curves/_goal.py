@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._greedy import mean_bracket, sure_bracket
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.extremes._extremes import Extremes, greedy
@@ -26,7 +26,7 @@ class Goal:
     """
 
     def __init__(
-        self, model: Model, extremes: Extremes, objectives: Sequence[Objective], tol: float | None, task: Task
+        self, model: Model, extremes: Extremes, objectives: Sequence[CVaR], tol: float | None, task: Task
     ) -> None:
         self.tol, self.steps, self.noise = tol, 1.0, 0.0
         self.gap = self.target = self.size = math.inf
@@ -58,7 +58,7 @@ class Goal:
         self.met = all(gap <= most for gap, most in zip(gaps, allowed, strict=True))
         excess = max(gap / most for gap, most in zip(gaps, expected, strict=True))
         if not least.mean_weight and excess < 2:
-            others = (self.ends(proof, Objective(a, 0.0)) for a in np.geomspace(least.alpha, 1, _BETWEEN + 2)[1:-1])
+            others = (self.ends(proof, CVaR(a, 0.0)) for a in np.geomspace(least.alpha, 1, _BETWEEN + 2)[1:-1])
             widest = max(upper - lower for lower, upper in others)
             self.met &= widest <= max(allowed)
             excess = max(excess, widest / max(expected))
@@ -66,7 +66,7 @@ class Goal:
         self.gap = excess * self.target
         self._show(ends[0], excess)
 
-    def ends(self, proof: CurveProof, objective: Objective) -> tuple[float, float]:
+    def ends(self, proof: CurveProof, objective: CVaR) -> tuple[float, float]:
         lower, upper, _ = proof.bracket(objective)
         return max(lower, self._sure), min(upper, self._mean)
 

@@ -11,7 +11,7 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Rule
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.curves._backup import View
 from cvarlp.solvers.curves._network import Network
@@ -50,7 +50,7 @@ class AtStart:
     def values_at(self, budgets: Floats) -> Floats:
         return np.interp(budgets, self.budgets, self.values) + np.minimum(budgets - self.budgets[0], 0)
 
-    def best(self, objective: Objective, offset: float, side: float) -> tuple[float, float]:
+    def best(self, objective: CVaR, offset: float, side: float) -> tuple[float, float]:
         """A bound, on that side, on the greatest objective of the curve plus `offset`; and its budget."""
         # The objective rises along the left tail and falls along the right, so a knot attains its maximum.
         attained = self.values / objective.alpha - self.budgets
@@ -90,16 +90,16 @@ class CurveProof:
         """Let each action fall short of its curve by so much, and widen the bracket to match."""
         return replace(self, leeway=leeway, below=self.below - leeway * self.model.duration * (1 + CLIP_MARGIN))
 
-    def bracket(self, objective: Objective) -> Bracket:
+    def bracket(self, objective: CVaR) -> Bracket:
         short, rivals = self._steps(objective)
         lower, budget = self.at_start[0].best(objective, self.below and self.below * short, -1.0)
         return Bracket(lower, self.at_start[1].best(objective, self.above * rivals, 1.0)[0], budget)
 
-    def repeats(self, objective: Objective) -> float:
+    def repeats(self, objective: CVaR) -> float:
         """About how many times `below` and `above` count."""
         return self._steps(objective)[1]
 
-    def _steps(self, objective: Objective) -> tuple[float, float]:
+    def _steps(self, objective: CVaR) -> tuple[float, float]:
         """The most expected steps of the policy, and of any that beats the upper curves; 1 with no clock."""
         clock, premium = self.extremes.clock, self.network.premium
         if clock is None:

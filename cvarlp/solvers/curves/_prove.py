@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._ties import is_small
 from cvarlp.solvers.curves import _value_iteration
 from cvarlp.solvers.curves._goal import Goal
@@ -20,9 +20,7 @@ _MANY = 2000  # Nodes.
 _SLOW_LAG = 20.0  # Where news takes more sweeps than this, solving is quicker than sweeping.
 
 
-def prove(
-    model: Model, extremes: Extremes, objectives: Sequence[Objective], goal: Goal, task: Task
-) -> CurveProof | None:
+def prove(model: Model, extremes: Extremes, objectives: Sequence[CVaR], goal: Goal, task: Task) -> CurveProof | None:
     """Refine until the goal is met, nothing more is gained, or the task is stopped."""
     refiner = None
     with task.guard():
@@ -37,7 +35,7 @@ def prove(
     return _with_leeway(refiner.proof(), goal, min(objectives)) if refiner else None
 
 
-def _with_leeway(proof: CurveProof, goal: Goal, objective: Objective) -> CurveProof:
+def _with_leeway(proof: CurveProof, goal: Goal, objective: CVaR) -> CurveProof:
     """Spend what is left of the tolerance on the mean.
 
     Where the tail is as good as safe, the curves differ only by their errors, and those would choose the actions.

@@ -8,7 +8,7 @@ import numpy as np
 from cvarlp.model._graph import along_likeliest, postorder
 from cvarlp.model._model import Model
 from cvarlp.model._shared_outcomes import find_representatives
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.curves._backup import View
 from cvarlp.solvers.curves._network import network_of, without_idling
 from cvarlp.solvers.curves._occupancy import Mass, Walk, gaps, occupancy
@@ -36,7 +36,7 @@ class Visited(NamedTuple):
 class Refiner:
     """Gaps and errors are in the units of the bracket, but for the factor ``1 - mean_weight``."""
 
-    def __init__(self, model: Model, extremes: Extremes, objective: Objective, task: Task) -> None:
+    def __init__(self, model: Model, extremes: Extremes, objective: CVaR, task: Task) -> None:
         self.model, self.alpha, self.task, self._extremes = model, objective.alpha, task, extremes
         self.duration = extremes.duration(model)
         self._leaders = find_representatives(model.table)

@@ -11,7 +11,7 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid, Tracker
 from cvarlp.policy._controller import Rule
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.extremes._extremes import Extremes
@@ -35,7 +35,7 @@ class GridProof:
     lower: Certified
     upper: Certified
 
-    def bracket(self, objective: Objective) -> Bracket:
+    def bracket(self, objective: CVaR) -> Bracket:
         lower, upper = self._at_start
         attained = on_points(self.grid, objective, lower + self.lower.below)
         best = int(attained.argmax())
@@ -63,13 +63,13 @@ def at_start(model: Model, values: Floats) -> Floats:
     return sum((model.start[s] * values[s] for s in np.flatnonzero(model.start)), np.zeros(values.shape[1]))
 
 
-def on_points(grid: Grid, objective: Objective, values: Floats) -> Floats:
+def on_points(grid: Grid, objective: CVaR, values: Floats) -> Floats:
     """The objective from each budget of index 0 and up (the paper's Algorithm 3). Lower ones do no better."""
     budgets = grid.step * np.arange(len(values))
     return objective.gain * values - (1 - objective.mean_weight) * budgets - grid.origin
 
 
-def between_points(grid: Grid, objective: Objective, values: Floats) -> Floats:
+def between_points(grid: Grid, objective: CVaR, values: Floats) -> Floats:
     """An upper bound on the objective over each interval of budgets, which `on_points` is not.
 
     For any policy m(z) = E min(0, R + z) rises with z while m(z) - z falls. So on [z[k], z[k + 1]],

@@ -11,7 +11,7 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Rule
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.support._rounding import SAME_REWARD, allowance
@@ -36,7 +36,7 @@ class LayerProof:
     error: float
     rule: Rule
 
-    def bracket(self, objective: Objective) -> Bracket:
+    def bracket(self, objective: CVaR) -> Bracket:
         share, clock = 1 - objective.mean_weight, self.extremes.clock
         totals = share * (np.arange(len(self.values)) + self.values / objective.alpha)
         best = int(totals.argmin())

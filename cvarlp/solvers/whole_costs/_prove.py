@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvarlp.model._model import Model
-from cvarlp.risk._objective import Objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.whole_costs._costs import Costs, find_costs
 from cvarlp.solvers.whole_costs._proof import LayerProof
@@ -22,7 +22,7 @@ _EXACT = 1e-5  # Of the mean: the most that rounding may come to.
 
 
 def prove(
-    model: Model, extremes: Extremes, objectives: Sequence[Objective], tol: float | None, task: Task
+    model: Model, extremes: Extremes, objectives: Sequence[CVaR], tol: float | None, task: Task
 ) -> LayerProof | None:
     """Go on until no later budget can be the best, or the task is stopped. None leaves the model to the curves."""
     least, costs = min(objectives), find_costs(model)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from cvarlp.support._digits import percent
 
 
-class Objective(NamedTuple):
+class CVaR(NamedTuple):
     """The objective as ``sup_z gain * E f(R + z) - z``, with ``f(x) = tilt * x + (1 - tilt) * min(0, x)``.
 
     So f has slope 1 on the left and `tilt` on the right, and with no weight on the mean it is min(0, x).
