@@ -38,7 +38,7 @@ class Claim(NamedTuple):
 
 def verify(
     model: Model, chosen: Sequence[CVaR], bins: int, solver: str | None, task: Task
-) -> tuple[list[Run], list[Claim], list[Answer]]:
+) -> tuple[list[Run], list[Claim], list[Answer[CVaR]]]:
     methods = {
         "vi": Method("vi"),
         "vi (sparse)": Method("vi", matrix_free=False),

@@ -22,6 +22,7 @@ from cvarlp.model._table import assemble
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.risk._arguments import objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer
 from cvarlp.solvers._default import by_curves
 from cvarlp.support._errors import SolveError
@@ -38,7 +39,7 @@ class Judge:
     def __init__(self, model: Model, plan: Plan, tol: float | None, limits: Limits) -> None:
         """The `limits` are those of a `Task`, for each figure that is asked for later."""
         self.model, self.plan, self.tol, self.limits = model, plan, tol, limits
-        self.answer: Answer | None = None
+        self.answer: Answer[CVaR] | None = None
         self._surveyed: tuple[Course, Facts] | None = None
         self._listed = False
 

@@ -12,6 +12,7 @@ from cvarlp.model._rows import Rows
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller
 from cvarlp.risk._arguments import objective
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solution._archive import Archive, Packed
 from cvarlp.solution._saved_curves import pack_curves, unpack_curves
 from cvarlp.solution._saved_grid import pack_grid, unpack_grid
@@ -32,7 +33,7 @@ class _Certificate(NamedTuple):
     """How one kind of proof is saved and loaded."""
 
     pack: Callable[[Any], Packed]
-    unpack: Callable[[Archive, Model, Extremes], Proof]
+    unpack: Callable[[Archive, Model, Extremes], Proof[CVaR]]
 
 
 _CERTIFICATES = {
@@ -42,9 +43,9 @@ _CERTIFICATES = {
 }
 
 
-def pack(mdp: MDP, answer: Answer) -> Packed:
+def pack(mdp: MDP, answer: Answer[CVaR]) -> Packed:
     header = {name: getattr(mdp, name) for name in ("actions", "discount", "sense", "horizon")}
-    header |= answer.objective._asdict() | {"attained_by": answer.source}
+    header |= answer.objective.for_header() | {"attained_by": answer.source}
     extremes, proof, controller = answer.extremes, answer.proof, answer.controller
     rows, tracker = rows_of(mdp), controller.tracker
     header |= {"states": rows.states}
@@ -72,7 +73,7 @@ def pack(mdp: MDP, answer: Answer) -> Packed:
     return {"certificate": proof.kind} | header | own_header, arrays | own_arrays
 
 
-def unpack(archive: Archive) -> tuple[MDP, Answer]:
+def unpack(archive: Archive) -> tuple[MDP, Answer[CVaR]]:
     """Check all that the kernels rely on. Whether the bounds hold is for `check` to say."""
     header, mdp = archive.header, _model(archive)
     whole, model = model_of(mdp), model_of(mdp).core

@@ -9,6 +9,7 @@ from cvarlp.evaluation.distribution._mean import mean_of
 from cvarlp.model._mdp import MDP
 from cvarlp.policy._policy import Policy, policy_for
 from cvarlp.risk._arguments import objective, tail_mass
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solution._archive import Archive, read_archive, write_archive
 from cvarlp.solution._saved import pack, unpack
 from cvarlp.solvers._answer import Answer
@@ -39,7 +40,7 @@ class Solution:
     method: str
     lower: float
     upper: float
-    _answer: Answer
+    _answer: Answer[CVaR]
 
     @property
     def gap(self) -> float:
@@ -123,9 +124,9 @@ def from_archive(archive: Archive) -> Solution:
         return solution_for(mdp, printable(archive.header["method"]), answer)
 
 
-def solution_for(mdp: MDP, method: str, answer: Answer) -> Solution:
-    return Solution(mdp, *answer.objective, method, *answer.ends, answer)
+def solution_for(mdp: MDP, method: str, answer: Answer[CVaR]) -> Solution:
+    return Solution(mdp, answer.objective.alpha, answer.objective.mean_weight, method, *answer.ends, answer)
 
 
-def answer_of(solution: Solution) -> Answer:
+def answer_of(solution: Solution) -> Answer[CVaR]:
     return solution._answer

@@ -100,7 +100,7 @@ def solve(
         return task.finish(solution, f" (the bracket so far is [{solution.lower!r}, {solution.upper!r}])")
 
 
-def _on_grid(model: Model, chosen: list[CVaR], method: Method, bins: int, task: Task) -> Answer:
+def _on_grid(model: Model, chosen: list[CVaR], method: Method, bins: int, task: Task) -> Answer[CVaR]:
     problem = make_problem(model, bins, "lower", 0.0 if chosen[0].is_mean else chosen[0].tilt, task)
     proof = _proof.prove(problem, method, task)
     error = max(proof.lower.error, proof.upper.error)

@@ -5,29 +5,32 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, TypeVar
 
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller
-from cvarlp.risk._cvar import CVaR
+from cvarlp.risk._objective import Objective
 from cvarlp.solvers._greedy import mean_bracket, mean_rule, sure_bracket, sure_rule
 from cvarlp.solvers._lift import lift
 from cvarlp.solvers._proof import Bracket, Proof
 from cvarlp.solvers.extremes._extremes import TIGHT, Extremes, solve_sure
 from cvarlp.support._task import Task
 
+AnyObjective = TypeVar("AnyObjective", bound=Objective)
+
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class Answer(Generic[AnyObjective]):
     """`source` says which policy attains the bracket: that of the best "mean", the best "sure" return, or the "proof".
 
     The extremes and the proof are those of the model's core. A loaded answer holds the policy itself, as `saved`.
     """
 
     model: Model
-    objective: CVaR
+    objective: AnyObjective
     extremes: Extremes
-    proof: Proof | None
+    proof: Proof[AnyObjective] | None
     source: str
     bracket: Bracket
     saved: Controller | None = None
@@ -35,7 +38,7 @@ class Answer:
     @property
     def ends(self) -> tuple[float, float]:
         """The bracket in the user's units."""
-        lower, upper = self.bracket[:2] if self.model.sign > 0 else (-self.bracket.upper, -self.bracket.lower)
+        lower, upper = self.objective.in_units(self.bracket.lower, self.bracket.upper, self.model.sign)
         return float(lower) + 0.0, float(upper) + 0.0
 
     @property
@@ -55,7 +58,7 @@ class Answer:
         with Task() as task:
             return Controller(self.bracket.budget, lift(self.model, rule, task), tracker, core.horizon)
 
-    def at(self, chosen: CVaR) -> Answer:
+    def at(self, chosen: AnyObjective) -> Answer[AnyObjective]:
         """The best sure return of a large model is found here, if it was too dear to find unasked."""
         if chosen == self.objective:
             return self
@@ -68,23 +71,27 @@ class Answer:
         return answer
 
 
-def conclude(model: Model, chosen: CVaR, extremes: Extremes, proof: Proof | None) -> Answer:
+def conclude(
+    model: Model, chosen: AnyObjective, extremes: Extremes, proof: Proof[AnyObjective] | None
+) -> Answer[AnyObjective]:
     return Answer(model, chosen, extremes, proof, *_bracket(model.core, chosen, extremes, proof))
 
 
-def _bracket(model: Model, chosen: CVaR, extremes: Extremes, proof: Proof | None) -> tuple[str, Bracket]:
+def _bracket(
+    model: Model, chosen: AnyObjective, extremes: Extremes, proof: Proof[AnyObjective] | None
+) -> tuple[str, Bracket]:
     mean, sure = mean_bracket(model, extremes), sure_bracket(model, extremes)
     if chosen.is_mean:
         return "mean", mean
     if chosen.is_sure:
         return "sure", sure
-    # Every objective lies between the best sure return and the best mean.
+    floor, ceiling = chosen.from_extremes(sure.lower, mean.upper)
     if proof is None:
-        return "sure", sure._replace(upper=mean.upper)
+        return "sure", Bracket(floor, ceiling, sure.budget)
     bracket = proof.bracket(chosen)
     if proof.stands_alone:
         return "proof", bracket
-    upper = min(bracket.upper, mean.upper)
-    if bracket.lower > -math.inf and bracket.lower >= sure.lower:
+    upper = min(bracket.upper, ceiling)
+    if bracket.lower > -math.inf and bracket.lower >= floor:
         return "proof", bracket._replace(upper=upper)
-    return "sure", sure._replace(upper=upper)
+    return "sure", Bracket(floor, upper, sure.budget)

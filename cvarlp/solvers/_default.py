@@ -16,7 +16,7 @@ from cvarlp.support._task import Task
 _FINE = 1e-5  # Of the return span. A tolerance under this needs the best mean of far states too.
 
 
-def by_curves(model: Model, chosen: list[CVaR], tol: float | None, task: Task) -> Answer:
+def by_curves(model: Model, chosen: list[CVaR], tol: float | None, task: Task) -> Answer[CVaR]:
     tol = None if tol is None else _arguments.positive("tol", tol)
     core, inner = model.core, [o for o in chosen if not (o.is_mean or o.is_sure)]
     everywhere = tol is not None and tol < _FINE * core.span
@@ -27,7 +27,7 @@ def by_curves(model: Model, chosen: list[CVaR], tol: float | None, task: Task) -
         task.finish(None, " (there is no bracket yet)")
     assert extremes is not None
     goal = Goal(core, extremes, inner, tol, task)
-    proof: Proof | None = None
+    proof: Proof[CVaR] | None = None
     if inner and (model.endless or model.goal is not None):
         proof = by_layers(core, extremes, inner, tol, task)
         if proof is not None and task.reason is None:

@@ -8,11 +8,13 @@ gives a `Bracket` with
 Stopping and rounding errors are included. So a solver that is stopped early still returns a valid proof, or none.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Rule
-from cvarlp.risk._cvar import CVaR
+from cvarlp.risk._objective import Objective
+
+Objective_contra = TypeVar("Objective_contra", bound=Objective, contravariant=True)
 
 
 class Bracket(NamedTuple):
@@ -23,8 +25,8 @@ class Bracket(NamedTuple):
     budget: float
 
 
-class Proof(Protocol):
-    """A solver's result: bounds on the optimum, and the policy that attains the lower one."""
+class Proof(Protocol[Objective_contra]):
+    """A solver's result for one type of objective: bounds on the optimum, and the policy that attains the lower one."""
 
     @property
     def kind(self) -> str:
@@ -34,8 +36,8 @@ class Proof(Protocol):
     def stands_alone(self) -> bool:
         """Whether the bracket is reported as it is, and not narrowed by the best mean and the best sure return."""
 
-    def bracket(self, objective: CVaR) -> Bracket:
-        """The bounds for an objective that differs from those solved for in its alpha at most.
+    def bracket(self, objective: Objective_contra) -> Bracket:
+        """The bounds for an objective that the proof covers: for a CVaR with no weight on the mean, any alpha.
 
         It is never asked for the mean or the worst case, which need no proof.
         """
