@@ -9,11 +9,11 @@ from cvarlp.learn._experience import Environment, Experience, Log, Simulator
 from cvarlp.learn._learned import Checkpoint, LearnedValues
 from cvarlp.learn._learner import Learner, Schedule, new_learner
 from cvarlp.model._mdp import MDP, model_of
-from cvarlp.model._table import MAX_REWARD
 from cvarlp.policy._budget import Grid
 from cvarlp.solvers.grid._problem import DEFAULT_BINS, FEWER_BINS, checked_bins, make_grid
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
+from cvarlp.support._rounding import MAX_REWARD
 from cvarlp.support._task import Task
 from cvarlp.support._types import Rounding, Sense, Start
 

@@ -27,6 +27,7 @@ from cvarlp.solvers.grid._policy_iteration import solve_chain
 from cvarlp.solvers.grid._problem import Certified, Problem
 from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.support._ragged import ranges
+from cvarlp.support._rounding import MIXTURE_SLACKS
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
@@ -151,7 +152,7 @@ class Cells:
         chain, rewards = mixer @ self.system.transitions, mixer @ self.rewards
         values = solve_chain(chain, rewards, task)
         residual = (rewards[:, 1] + chain @ values[:, 1] - values[:, 1]).min()
-        values[:, 1] += model.duration * (residual - 3 * self.problem.rounding_error)
+        values[:, 1] += model.duration * (residual - MIXTURE_SLACKS * self.problem.rounding_error)
         mean, cvar = (float(model.sign * column[index]) + 0.0 for column in self.at_start(alpha, values))
         return ConstrainedSolution(self.policy(shares, index), mean, cvar)
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvarlp.model._labels import find
-from cvarlp.model._table import MAX_REWARD, NO_ACTION, Table, assemble
+from cvarlp.model._table import NO_ACTION, Table, assemble
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
+from cvarlp.support._rounding import MAX_REWARD
 from cvarlp.support._types import Flags, Floats, Ints, Label
 from cvarlp.support._warn import warn
 

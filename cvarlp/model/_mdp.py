@@ -21,9 +21,8 @@ from cvarlp.model._table import NO_ACTION, Table, build_table
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
+from cvarlp.support._rounding import MAX_HORIZON
 from cvarlp.support._types import Floats, Label, Sense, Start, TerminalValue
-
-MAX_HORIZON = 1_000_000
 
 
 class Settled(dict[Label, float]):

@@ -11,10 +11,10 @@ from cvarlp.model._rows import Rows
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._ragged import ranges
+from cvarlp.support._rounding import MAX_REWARD
 from cvarlp.support._types import Flags, Floats, Ints
 
 MAX_OUTCOMES = 50_000_000
-MAX_REWARD = 1e100  # Leaves room to multiply by horizons and by 1 / alpha without overflow.
 NO_ACTION = -1
 _CACHED = 2**15  # Outcomes sorted at a time.
 _ABOVE_ONE = 1 + 1e-6

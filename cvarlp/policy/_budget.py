@@ -8,7 +8,7 @@ import numpy as np
 
 from cvarlp.model._model import Model
 from cvarlp.support._jit import shared
-from cvarlp.support._rounding import CLIP_MARGIN, GRID_NUDGE, OUTWARD
+from cvarlp.support._rounding import CLIP_MARGIN, GRID_NUDGE, OUTWARD, ZERO_DISCOUNT
 
 
 class Grid(NamedTuple):
@@ -69,7 +69,7 @@ def grid_offset(grid: Grid, reward: float) -> float:
 @shared
 def grid_index(grid: Grid, index: int, offset: float, least: int) -> int:
     """The paper's p(e((z + r) / discount)) on indices, kept at or above `least`. Every user of the grid calls this."""
-    exact = (index + offset) * (1 / max(grid.discount, 1e-200))
+    exact = (index + offset) * (1 / max(grid.discount, ZERO_DISCOUNT))
     rounded = np.ceil(exact) if grid.upper else np.floor(exact)
     return int(min(max(rounded, float(least)), float(grid.half)))
 
@@ -82,7 +82,7 @@ def advance(tracker: Tracker, budget: float, reward: float) -> float:
         index = int(np.rint((min(max(budget, tracker.low), tracker.high) - origin) / grid.step))
         return origin + grid.step * grid_index(grid, index, grid_offset(grid, reward), -grid.half)
     total = budget + reward
-    moved = total / max(grid.discount, 1e-200)
+    moved = total / max(grid.discount, ZERO_DISCOUNT)
     if grid.discount < 1 or total - budget != reward or total - reward != budget:
         # Round down: the guarantee needs the tracked budget never to exceed the true one.
         moved *= 1 - OUTWARD if moved > 0 else 1 + OUTWARD

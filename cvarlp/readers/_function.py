@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from cvarlp.model._labels import plain
-from cvarlp.model._mdp import MAX_HORIZON, MDP, build_mdp, start_weights
+from cvarlp.model._mdp import MDP, build_mdp, start_weights
 from cvarlp.readers._search import Search
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError, ModelWarning
+from cvarlp.support._rounding import MAX_HORIZON
 from cvarlp.support._task import Task
 from cvarlp.support._types import Label, Sense, Start, TerminalValue
 

@@ -9,8 +9,7 @@ import numpy as np
 from cvarlp.risk._cvar import CVaR
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
-
-LEAST_ALPHA = 1e-100
+from cvarlp.support._rounding import LEAST_ALPHA
 
 
 def tail_mass(alpha: Any, confidence: Any) -> Any:

@@ -16,6 +16,7 @@ from cvarlp.policy._controller import Rule
 from cvarlp.solvers.extremes._extremes import Extremes, following, greedy
 from cvarlp.support._jit import kernel, loop
 from cvarlp.support._ragged import Ragged, count_up_to, ranges, reserve
+from cvarlp.support._rounding import ZERO_DISCOUNT
 from cvarlp.support._types import Flags, Floats, Ints
 
 _WORK = 250_000  # Outcomes times cells in one sweep; it sets the number of cells.
@@ -79,7 +80,7 @@ def _by_cells(model: Model, extremes: Extremes, windows: Sequence[Ragged]) -> Ru
     middles = np.concatenate([[edges[0] - margin], (edges[1:] + edges[:-1]) / 2, [edges[-1] + margin]])
     rewards, kind = np.unique(table.reward, return_inverse=True)
     with np.errstate(over="ignore"):
-        reached = np.searchsorted(edges, (middles + rewards[:, None]) / max(model.discount, 1e-200), "right")
+        reached = np.searchsorted(edges, (middles + rewards[:, None]) / max(model.discount, ZERO_DISCOUNT), "right")
     mean = np.repeat(following(model, extremes.mean.lower, model.layers - 1)[:, None], len(middles), axis=1)
     q = np.empty((len(table.action), len(middles)))
     scale = float(np.abs(extremes.mean.lower).max())

@@ -1,7 +1,7 @@
-"""The floating-point allowances that the proofs rest on.
+"""The constants that the proofs rest on: allowances for rounding, and the limits within which they hold.
 
-Making one of these smaller can make a bound wrong. Every other numeric constant of a solver is tuning: it can make a
-solve slow or a bracket wide, and nothing worse. `docs/certificate.md` has the argument.
+Making an allowance smaller can make a bound wrong. Every numeric constant of a solver that is not here is tuning: it
+can make a solve slow or a bracket wide, and nothing worse. `docs/certificate.md` has the argument.
 """
 
 from typing import Any
@@ -15,13 +15,26 @@ CLIP_MARGIN = 1e-9  # Relative: more than the error of a range of returns, summe
 CLOCK_MARGIN = 1e-6  # Relative: more than the error of a clock's own few operations.
 DRIFT = 16 * UNIT  # Relative: more than one step's error in a discount, a return so far and a budget, taken together.
 SAME_REWARD = 32 * UNIT  # Relative. Rewards this close count as equal, which an allowance then covers.
-CURVE_SLACKS = 5  # In allowances, at each step: the backup, its rounding outward, the windows and the budget.
-LAYER_SLACKS = (
-    3  # In allowances, at each step: a layer's backup, a tie between actions, and the first layer's residual.
-)
-STATE_MARGIN = 3  # In allowances: one for a bound's own backup, and two for choosing the action that keeps it.
+UNDERFLOW = 1e-300  # More than all the probability that can underflow in one pass.
+
+# Numbers of allowances.
+CURVE_SLACKS = 5  # At each step: the backup, its rounding outward, the windows and the budget.
+LAYER_SLACKS = 3  # At each step: a layer's backup, a tie between actions, and the first layer's residual.
+GRID_SLACKS = 2  # At each step, for a grid's lower bound: the backup, and an action that is only nearly the best.
+MIXTURE_SLACKS = 3  # At each step, for a randomised policy on a grid: the backup, and mixing its actions.
+STATE_MARGIN = 3  # One for a bound's own backup, and two for choosing the action that keeps it.
+
+# Limits within which the allowances hold. Loosening one of these can make a bound wrong.
+MAX_REWARD = 1e100  # Leaves room to multiply by horizons and by 1 / alpha without overflow.
+LEAST_ALPHA = 1e-100  # Likewise.
+MAX_HORIZON = 1_000_000  # The longest horizon, over which `CLIP_MARGIN` has to hold.
+MOST_LAYERS = 10**7  # Whole budgets: so few that a budget's rounding cannot add up to a fifth of a unit.
 WHOLE_RANGE = 2.0**40  # Whole returns under this size are added without rounding, with room to spare.
 ENDLESS_REACH = 2**20  # In largest rewards: far beyond the knots to which an endless model's budget is clipped.
+HALF_UNIT_RANGE = 2.0**50  # In units. Under this size, a float holds the point halfway between two returns.
+GRID_TIE = 0.25  # In allowances: how far under the best an action on a grid may be. `GRID_SLACKS` covers it.
+ZERO_DISCOUNT = 1e-200  # Stands in for a discount of 0, which cannot divide.
+NEGLIGIBLE_VALUE = 1e-200  # In units of cost. A smaller value counts as 0, since subnormal numbers are slow.
 
 
 @shared

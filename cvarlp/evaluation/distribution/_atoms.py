@@ -8,10 +8,9 @@ import numpy as np
 
 from cvarlp.evaluation.distribution._facts import Facts
 from cvarlp.model._model import Model
-from cvarlp.support._rounding import allowance
+from cvarlp.support._rounding import UNDERFLOW, allowance
 
 _MOST_MOVES = 30_000
-_TINY = 1e-300  # More than all the mass that can underflow.
 
 
 def add_atoms(chain: Model, facts: Facts) -> bool:
@@ -38,7 +37,7 @@ def add_atoms(chain: Model, facts: Facts) -> bool:
     below = np.array([_float_under(total) for total in returns])
     above, exact = np.nextafter(below, np.inf), all(map(Fraction.__eq__, returns, below.tolist()))
     through, error = np.cumsum([atoms[total] for total in returns]), allowance(moves + len(chain.start), 1.0)
-    before = np.append(0, through[:-1] * (1 + error) + _TINY)
+    before = np.append(0, through[:-1] * (1 + error) + UNDERFLOW)
     through = np.append(through[:-1] * (1 - error), 1.0)
     facts.support, facts.representable = (float(below[0]), float((below if exact else above)[-1])), exact
     facts.add_chances(np.column_stack([below, np.zeros(len(below)), before]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvarlp.support._rounding import allowance
+from cvarlp.support._rounding import HALF_UNIT_RANGE, allowance
 from cvarlp.support._types import Floats
 
 Ends = tuple[float, float]
@@ -57,7 +57,7 @@ class Facts:
 
     def level_for(self, level: float) -> float:
         """A level with the same chance below it, as far from any return as is known."""
-        if self.unit and abs(level) < 2.0**50 * self.unit:
+        if self.unit and abs(level) < HALF_UNIT_RANGE * self.unit:
             return (math.ceil(level / self.unit) - 0.5) * self.unit
         return level
 
@@ -78,7 +78,7 @@ class Facts:
         low, high = max(low, self.worst[0]), min(high, self.worst[1]) if alpha == 0 else high
         if alpha in (0, 1):
             low, high = (max(low, self.mean[0]), high) if alpha else (low, min(high, self.mean[1]))
-        if self.unit and max(-low, high) < 2.0**50 * self.unit:
+        if self.unit and max(-low, high) < HALF_UNIT_RANGE * self.unit:
             return math.ceil(low / self.unit) * self.unit, math.floor(high / self.unit) * self.unit
         return low, high
 

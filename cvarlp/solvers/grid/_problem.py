@@ -16,7 +16,7 @@ from cvarlp.solvers.grid._matrix import System, compile_system
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._ragged import Ragged, ranges
-from cvarlp.support._rounding import allowance
+from cvarlp.support._rounding import GRID_SLACKS, GRID_TIE, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints, Rounding
 
@@ -108,9 +108,9 @@ class Problem:
         if not np.isfinite(values.sum()):
             values = self.first_guess()
         slack = self.rounding_error
-        low, high, windows = _kernels.certify(self.model.table, self.grid, self.tilt, values, slack / 4)
+        low, high, windows = _kernels.certify(self.model.table, self.grid, self.tilt, values, GRID_TIE * slack)
         windows = windows._replace(data=self.grid.origin + self.grid.step * windows.data)
-        below, above = self.model.duration * (low - 2 * slack), self.model.duration * (high + slack)
+        below, above = self.model.duration * (low - GRID_SLACKS * slack), self.model.duration * (high + slack)
         return Certified(iterations, values, below, above, windows)
 
 

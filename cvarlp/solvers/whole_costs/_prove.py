@@ -10,8 +10,8 @@ from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.whole_costs._costs import Costs, find_costs
 from cvarlp.solvers.whole_costs._proof import LayerProof
-from cvarlp.solvers.whole_costs._recursion import MOST_LAYERS, Recursion, TooManyLayers
-from cvarlp.support._rounding import allowance
+from cvarlp.solvers.whole_costs._recursion import Recursion, TooManyLayers
+from cvarlp.support._rounding import MOST_LAYERS, allowance
 from cvarlp.support._task import Task
 
 _COARSE = 64  # Units in a typical cost, up to which layers are about as few as a curve's knots.

@@ -15,11 +15,10 @@ from cvarlp.solvers.extremes._estimate import BATCH
 from cvarlp.solvers.whole_costs._arrange import arrange
 from cvarlp.solvers.whole_costs._costs import Costs
 from cvarlp.solvers.whole_costs._sweeps import Layout, Progress, Steps, advance
-from cvarlp.support._rounding import LAYER_SLACKS, allowance
+from cvarlp.support._rounding import LAYER_SLACKS, MOST_LAYERS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
 
-MOST_LAYERS = 10**7  # So few that a budget's rounding cannot add up to a fifth of a unit.
 _BYTES_PER_SWITCH = 120  # Until it is in a policy's table.
 
 

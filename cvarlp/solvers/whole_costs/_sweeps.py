@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.support._jit import NO, YES, inner, loop
-from cvarlp.support._rounding import UNIT
+from cvarlp.support._rounding import NEGLIGIBLE_VALUE, UNIT
 from cvarlp.support._types import Floats, Ints
-
-_NEGLIGIBLE = 1e-200  # Subnormal numbers would slow every later layer.
 
 
 class Steps(NamedTuple):
@@ -117,7 +115,7 @@ def _unchanged(layout: Layout, progress: Progress, begin: int, end: int) -> int:
                 o += one
                 q += probability[o] * ring[np.uint64((row + offset[o]) & mask)]
             best, held = q if q < best else best, q if pair == neutral else held
-        if held > best * near or best < _NEGLIGIBLE or np.uint64(progress.current[np.uint64(s)]) != neutral:
+        if held > best * near or best < NEGLIGIBLE_VALUE or np.uint64(progress.current[np.uint64(s)]) != neutral:
             return s
         ring[np.uint64((row + s) & mask)] = best
     return end
@@ -143,10 +141,10 @@ def _back_up(layout: Layout, progress: Progress, begin: int, end: int, final: bo
             held, plain = q if pair == current else held, q if pair == layout.neutral[s] else plain
             if q < best:
                 best, chosen = q, pair
-        place, best = (row + s) & mask, best if best > _NEGLIGIBLE else 0.0
+        place, best = (row + s) & mask, best if best > NEGLIGIBLE_VALUE else 0.0
         if final:
             change, ring[place] = max(change, abs(best - ring[place])), best
-            near = best * (1 + layout.tie) + _NEGLIGIBLE
+            near = best * (1 + layout.tie) + NEGLIGIBLE_VALUE
             chosen = layout.neutral[s] if plain <= near else current if held <= near else chosen
             if chosen != current:
                 switch = progress.switches[progress.cursor[1]]
