@@ -9,7 +9,7 @@ from typing import Any
 
 from cvarlp.evaluation._judge import Judge
 from cvarlp.evaluation._plan import in_labels, plan_for
-from cvarlp.evaluation.distribution._facts import Ends
+from cvarlp.evaluation.distribution._facts import Interval
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.risk._arguments import objective, objectives, tail_mass
 from cvarlp.support import _arguments
@@ -143,10 +143,10 @@ def evaluate(
         return task.finish(result, f" (the bracket so far is [{result.lower!r}, {result.upper!r}])")
 
 
-def _evaluation(judge: Judge, alpha: float, ends: Ends) -> Evaluation:
+def _evaluation(judge: Judge, alpha: float, ends: Interval) -> Evaluation:
     return Evaluation(alpha, *_in_units(judge, ends), judge.model.sign * float(judge.mean) + 0.0, judge)
 
 
-def _in_units(judge: Judge, ends: Ends) -> Ends:
+def _in_units(judge: Judge, ends: Interval) -> Interval:
     lower, upper = ends if judge.model.sign > 0 else (-ends[1], -ends[0])
     return float(lower) + 0.0, float(upper) + 0.0

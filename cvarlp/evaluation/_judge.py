@@ -11,7 +11,7 @@ import numpy as np
 from cvarlp.evaluation.distribution._atoms import add_atoms
 from cvarlp.evaluation.distribution._chain import FEW_OUTCOMES, MOST_OUTCOMES, unroll, unroll_after
 from cvarlp.evaluation.distribution._course import course_of, first_facts
-from cvarlp.evaluation.distribution._facts import Ends, Facts
+from cvarlp.evaluation.distribution._facts import Facts, Interval
 from cvarlp.evaluation.distribution._layers import Course
 from cvarlp.evaluation.distribution._plan import Fault, Plan, plan_of
 from cvarlp.evaluation.distribution._questions import Chance, Quantile, Question, Tail
@@ -80,7 +80,7 @@ class Judge:
         if answer is not None and (self._surveyed is None or task.reason is None):
             self.answer, self._surveyed = answer, None
 
-    def known(self, alpha: float) -> Ends:
+    def known(self, alpha: float) -> Interval:
         """The bracket on the CVaR, as far as it has been found."""
         if self.answer is not None:
             lower, upper, _ = self.answer.at(objective(alpha)).bracket
@@ -88,12 +88,12 @@ class Judge:
         assert self._surveyed is not None
         return self._surveyed[1].tail_mean(alpha)
 
-    def tail_mean(self, alpha: float) -> Ends:
+    def tail_mean(self, alpha: float) -> Interval:
         if self.answer is None:
             self._later(lambda task: self._tail(*self._survey(task), alpha, task, _LATER))
         return self.known(alpha)
 
-    def quantile(self, alpha: float) -> Ends:
+    def quantile(self, alpha: float) -> Interval:
         if alpha == 0:
             return self.tail_mean(0)
         if alpha < 1:
@@ -105,7 +105,7 @@ class Judge:
         low, high = facts.quantile(alpha) if facts else (-math.inf, math.inf)
         return max(low, self.known(alpha)[0]), high  # The best of the tail is no worse than its mean.
 
-    def chance(self, level: float, tol: float | None) -> Ends:
+    def chance(self, level: float, tol: float | None) -> Interval:
         facts = self._ask(Chance(level, tol), _LATER if tol is None else math.inf)
         return facts.chance(level) if facts else (0.0, 1.0)
 
@@ -152,7 +152,7 @@ class Judge:
         question = Tail(alpha, self.tol, -self.plan.budget, None if one_sided else ceiling, one_sided)
         return survey(course, facts, question, task, most_work)
 
-    def _best(self, task: Task) -> Ends:
+    def _best(self, task: Task) -> Interval:
         """The best return of a chain is the worst of its mirror image."""
         assert self.answer is not None
         chain = self.answer.model

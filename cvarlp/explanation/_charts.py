@@ -18,15 +18,15 @@ _THINNEST = 2.5  # Percent of a chart's height. A rare outcome still shows.
 _LETTERS = 34  # Of tick labels, across a phone.
 
 
-class Axis(NamedTuple):
+class ChartAxis(NamedTuple):
     low: float
     high: float
 
     @staticmethod
-    def around(values: Iterable[float], margin: float) -> Axis:
+    def around(values: Iterable[float], margin: float) -> ChartAxis:
         finite = [value for value in values if math.isfinite(value)]
         low, high = apart(min(finite), max(finite))
-        return Axis(low - margin * (high - low), high + margin * (high - low))
+        return ChartAxis(low - margin * (high - low), high + margin * (high - low))
 
     def place(self, value: float) -> float:
         return round(100 * (value - self.low) / (self.high - self.low), 3)
@@ -48,7 +48,7 @@ def histograms(plans: Sequence[Judged], alpha: float, sign: float, scale: float)
     # Outliers are left off only where they would squeeze the rest.
     kept = every if np.ptp(every) < 1.2 * (high - low) or low == high else every[(low <= every) & (every <= high)]
     edges = bin_edges(kept)
-    axis = Axis.around(
+    axis = ChartAxis.around(
         [edges[0], edges[-1], *(figure.value for plan in plans for figure in (plan.mean, plan.cvar))], 0.02
     )
     places, rows = np.array(list(map(axis.place, edges))), []
@@ -77,7 +77,7 @@ def trade(
             whiskers.append(((mean.low, cvar.value), (mean.high, cvar.value)))
         if point in shown and not cvar.certified:
             whiskers.append(((mean.value, cvar.low), (mean.value, cvar.high)))
-    across, up = (Axis.around(values, 0.1) for values in zip(*shown, *chain(*whiskers), strict=True))
+    across, up = (ChartAxis.around(values, 0.1) for values in zip(*shown, *chain(*whiskers), strict=True))
 
     def place(point: tuple[float, float]) -> tuple[float, float]:
         return across.place(point[0]), round(100 - up.place(point[1]), 3)

@@ -11,7 +11,7 @@ import numpy as np
 from cvarlp.evaluation._plan import plan_for
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation._ranges import Ranges
-from cvarlp.explanation._walk import MAX_EPISODES, Walk, walk
+from cvarlp.explanation._walk import MAX_EPISODES, WalkResult, walk
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._table import NO_ACTION
 from cvarlp.support import _arguments
@@ -90,7 +90,7 @@ class Listing:
 
     mdp: MDP
     plan: Plan
-    walk: Walk
+    walk: WalkResult
     ranges: Ranges
 
     @staticmethod

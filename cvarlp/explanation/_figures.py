@@ -92,7 +92,7 @@ class Option(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Judge:
+class Assessor:
     """Judges plans at one `alpha`. Proofs share the time of the `task`; samples are small, and always drawn."""
 
     mdp: MDP

@@ -5,7 +5,7 @@ from typing import Any
 
 from cvarlp.evaluation._plan import plan_for
 from cvarlp.explanation._decisions import Listing
-from cvarlp.explanation._figures import Figure, Judge, Judged
+from cvarlp.explanation._figures import Assessor, Figure, Judged
 from cvarlp.explanation._page import Entrant, page
 from cvarlp.explanation._tables import Names, differences, likeliest, settings
 from cvarlp.risk._arguments import objective
@@ -81,16 +81,16 @@ def report(
             raise ModelError(f"{name} must be a function of a label, not {show(describe)}")
     mdp, task = solution.mdp, Task(time_limit)
     alpha = _REFERENCE if solution.alpha == 1 else solution.alpha
-    judge = Judge(mdp, alpha, certify, seed, task, threads, max_memory, progress)
+    assessor = Assessor(mdp, alpha, certify, seed, task, threads, max_memory, progress)
     names = Names(mdp.sense if payoff is None else printable(payoff), describe_state, describe_action)
     facts = settings(mdp, names)
-    given = [] if baseline is None else [_baseline(baseline, judge)]  # First, since it may be refused.
-    rival = _rival(solution, judge)
+    given = [] if baseline is None else [_baseline(baseline, assessor)]  # First, since it may be refused.
+    rival = _rival(solution, assessor)
     name = "Safest plan" if answer_of(solution).objective.is_mean else "Best-average plan"
-    plans = [_entrant("own", "This plan", solution, judge), _entrant("rival", name, rival, judge), *given]
+    plans = [_entrant("own", "This plan", solution, assessor), _entrant("rival", name, rival, assessor), *given]
     plans = [plan._replace(judged=_capped(plan.judged, [solution, rival])) for plan in plans]
     listings = [Listing.of(mdp, plans[0].plan, other.plan, None, seed, progress) for other in plans[1:]]
-    others, complete = judge.options(plans[0].judged, plans[1].judged, 0 < solution.mean_weight < 1)
+    others, complete = assessor.options(plans[0].judged, plans[1].judged, 0 < solution.mean_weight < 1)
     text = page(
         solution,
         alpha,
@@ -108,13 +108,17 @@ def report(
         stream.write(text.encode())
 
 
-def _rival(solution: Solution, judge: Judge) -> Solution:
+def _rival(solution: Solution, assessor: Assessor) -> Solution:
     """The plan with the best mean; or the safest one, if the solution is that plan."""
     if not answer_of(solution).objective.is_mean:
         return solution_for(solution.mdp, solution.method, answer_of(solution).at(objective(1)))
     try:
         return solve(
-            solution.mdp, judge.alpha, threads=judge.threads, max_memory=judge.max_memory, progress=judge.progress
+            solution.mdp,
+            assessor.alpha,
+            threads=assessor.threads,
+            max_memory=assessor.max_memory,
+            progress=assessor.progress,
         )
     except SolveError as error:
         if error.solution is None:
@@ -122,24 +126,24 @@ def _rival(solution: Solution, judge: Judge) -> Solution:
         return error.solution
 
 
-def _entrant(key: str, name: str, solution: Solution, judge: Judge) -> Entrant:
+def _entrant(key: str, name: str, solution: Solution, assessor: Assessor) -> Entrant:
     """A solution's own bracket also holds its policy's figure, and is mostly the narrower."""
-    plan = plan_for(judge.mdp, solution.policy)
-    judged, chosen = judge.judge(solution.policy, plan), answer_of(solution).objective
+    plan = plan_for(assessor.mdp, solution.policy)
+    judged, chosen = assessor.judge(solution.policy, plan), answer_of(solution).objective
     if chosen.is_mean:
         judged = judged._replace(mean=judged.mean.within(solution.lower, solution.upper))
     elif not chosen.mean_weight:
         judged = judged._replace(cvar=judged.cvar.within(solution.lower, solution.upper))
-    if not judge.alpha:
+    if not assessor.alpha:
         judged = judged._replace(var=judged.cvar)
     return Entrant(key, name, plan, judged)
 
 
-def _baseline(given: Any, judge: Judge) -> Entrant:
+def _baseline(given: Any, assessor: Assessor) -> Entrant:
     policy = given.policy if isinstance(given, Solution) else given
     try:
-        plan = plan_for(judge.mdp, policy)
-        return Entrant("baseline", "Baseline", plan, judge.judge(policy, plan))
+        plan = plan_for(assessor.mdp, policy)
+        return Entrant("baseline", "Baseline", plan, assessor.judge(policy, plan))
     except ModelError as error:
         raise ModelError(f"the baseline: {error}") from None
 

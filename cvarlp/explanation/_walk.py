@@ -45,7 +45,7 @@ class Usage(NamedTuple):
     last_rival: Ints
 
 
-class Walk(NamedTuple):
+class WalkResult(NamedTuple):
     """`episodes` is None if every path was followed. A share `unfinished` was still going when cut after `steps`."""
 
     usage: Usage
@@ -62,14 +62,14 @@ class _World(NamedTuple):
     horizon: int
 
 
-def walk(mdp: MDP, plan: Plan, rival: Plan, episodes: int | None, rng: np.random.Generator, task: Task) -> Walk:
+def walk(mdp: MDP, plan: Plan, rival: Plan, episodes: int | None, rng: np.random.Generator, task: Task) -> WalkResult:
     """Given `episodes`, sample only if not all paths can be followed. Raises `Stop`."""
     model, size = model_of(mdp), len(plan.pair)
     world = _World(model.table, model.start, model.table.resting(), model.discount, model.horizon or model.depth or -1)
     fade = model.discount if model.horizon is None else 1.0
     own, other = _uniform(plan), _uniform(rival)
 
-    def attempt(count: int | None, work: float) -> tuple[int, Walk]:
+    def attempt(count: int | None, work: float) -> tuple[int, WalkResult]:
         task.show(f"following {f'{count:,} episodes' if count else 'every path'}")
         totals, rivals = [np.full(size, end) for end in (np.inf, -np.inf)], [np.full(size, end) for end in (2**62, -1)]
         usage = Usage(np.zeros(size), totals[0], totals[1], np.zeros(size), *rivals)
@@ -80,7 +80,7 @@ def walk(mdp: MDP, plan: Plan, rival: Plan, episodes: int | None, rng: np.random
         task.check()
         if end >= 0:
             raise stuck(mdp, end)
-        return end, Walk(usage, count, steps, 0.0 if end == _DONE else min(left, 1.0))
+        return end, WalkResult(usage, count, steps, 0.0 if end == _DONE else min(left, 1.0))
 
     end, found = attempt(None, _EXACT)
     if end == _DONE:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cvarlp.lp._formats import lp_lines, mps_lines
-from cvarlp.lp._program import Program, build_program
+from cvarlp.lp._program import LinearProgram, build_program
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._table import NO_ACTION
 from cvarlp.risk._arguments import objective, tail_mass
@@ -96,7 +96,7 @@ def export_lp(
     return table
 
 
-def _names(mdp: MDP, program: Program) -> Iterator[tuple[Any, ...]]:
+def _names(mdp: MDP, program: LinearProgram) -> Iterator[tuple[Any, ...]]:
     grid, system = program.problem.grid, program.system
     states, actions, names = list(map(cell, mdp.states)), list(map(cell, mdp.actions)), program.variables()
     yield "variable", "state", "budget", "action"

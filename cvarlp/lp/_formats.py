@@ -5,11 +5,11 @@ Both are minimisations with no constant, on which all readers agree. No label of
 
 from collections.abc import Iterator
 
-from cvarlp.lp._program import MASS, Program
+from cvarlp.lp._program import MASS, LinearProgram
 from cvarlp.support._types import Floats, Ints
 
 
-def mps_lines(program: Program) -> Iterator[str]:
+def mps_lines(program: LinearProgram) -> Iterator[str]:
     rows, weight = program.constraints(), _row_weight(program)
     matrix = weight * program.matrix.tocsc()
     yield from (f"* {remark}" for remark in _remarks(program))
@@ -24,7 +24,7 @@ def mps_lines(program: Program) -> Iterator[str]:
     yield from ("RHS", f" rhs start {weight * program.mass!r}", "ENDATA")
 
 
-def lp_lines(program: Program) -> Iterator[str]:
+def lp_lines(program: LinearProgram) -> Iterator[str]:
     names, weight = program.variables(), _row_weight(program)
     matrix = weight * program.matrix
 
@@ -45,12 +45,12 @@ def lp_lines(program: Program) -> Iterator[str]:
     yield "End"
 
 
-def _row_weight(program: Program) -> float:
+def _row_weight(program: LinearProgram) -> float:
     """Multiplying the rows by this keeps them as tightly balanced at a small mass as at the usual one."""
     return max(MASS / program.mass, 1.0)
 
 
-def _remarks(program: Program) -> Iterator[str]:
+def _remarks(program: LinearProgram) -> Iterator[str]:
     if program.factor != 1:
         yield f"The objective is scaled by {program.factor:g}: divide the optimum by that."
     if program.mass != MASS:

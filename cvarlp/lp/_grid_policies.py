@@ -82,7 +82,7 @@ def bounded(
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class WholeGrid:
     mdp: MDP
     problem: Problem
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cvarlp.lp._grid_policies import Cells
-from cvarlp.lp._program import MASS, Program, build_program
+from cvarlp.lp._grid_policies import WholeGrid
+from cvarlp.lp._program import MASS, LinearProgram, build_program
 from cvarlp.lp._solution_file import Values, read_values
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import Policy
@@ -73,7 +73,7 @@ def policy_from_lp(
             _feasible(program, names, given.values, said or _HINT), [len(program.system.pair)]
         )
         with task.guard():
-            cells, best = Cells(mdp, program.problem), Method("vi").run(program.problem, task)
+            cells, best = WholeGrid(mdp, program.problem), Method("vi").run(program.problem, task)
             shares = cells.shares(cells.spread(program.system, occupancy), best)
             plan = cells.conclude(shares, int(weights.argmax()), chosen.alpha, task)
         task.finish(None)
@@ -92,7 +92,7 @@ def policy_from_lp(
     return plan.policy
 
 
-def _feasible(program: Program, names: list[str], given: Mapping[str, float], hint: str) -> Floats:
+def _feasible(program: LinearProgram, names: list[str], given: Mapping[str, float], hint: str) -> Floats:
     """The values in the LP's order, for a start mass of 1."""
     position, values = {name: j for j, name in enumerate(names)}, np.zeros(len(names))
     for name, value in given.items():
@@ -113,7 +113,7 @@ def _feasible(program: Program, names: list[str], given: Mapping[str, float], hi
 
 
 def _against_optimum(
-    program: Program, chosen: CVaR, best: Certified, occupancy: Floats, weights: Floats
+    program: LinearProgram, chosen: CVaR, best: Certified, occupancy: Floats, weights: Floats
 ) -> tuple[float, float]:
     """The optimum, and what the solution loses by it.
 

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.lp._grid_policies import Cells, ConstrainedSolution
+from cvarlp.lp._grid_policies import ConstrainedSolution, WholeGrid
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
 _OPTIMAL = 1e-9  # Of the return span.
 
 
-class _Candidate(NamedTuple):
+class _PurePolicy(NamedTuple):
     """A deterministic policy, as its row in each cell, with its mean and its certified CVaR."""
 
     rows: Ints
@@ -30,15 +30,15 @@ class _Candidate(NamedTuple):
 class _Mixture(NamedTuple):
     """At one budget: a policy that meets the constraint, with a `share` of another."""
 
-    safe: _Candidate
-    other: _Candidate
+    safe: _PurePolicy
+    other: _PurePolicy
     share: float
 
 
-class Search:
+class MultiplierSearch:
     """Holds ``found <= the constrained optimum <= bound``. Both are -inf at a budget where no policy is feasible."""
 
-    def __init__(self, cells: Cells, alpha: float, level: float, task: Task) -> None:
+    def __init__(self, cells: WholeGrid, alpha: float, level: float, task: Task) -> None:
         self._cells, self._alpha, self._task = cells, alpha, task
         safest = self._best_for(0.0)
         self._candidates = [safest]
@@ -79,9 +79,9 @@ class Search:
             shares = cells.proportions((1 - share) * of_safe + share * of_other, shares)
         return cells.conclude(shares, index, self._alpha, task)
 
-    def _best_for(self, tilt: float) -> _Candidate:
+    def _best_for(self, tilt: float) -> _PurePolicy:
         rows, values = self._cells.best_for(tilt, self._task)
-        return _Candidate(rows, *self._cells.at_start(self._alpha, values))
+        return _PurePolicy(rows, *self._cells.at_start(self._alpha, values))
 
     def _add(self, tilt: float) -> None:
         new = self._best_for(tilt)
@@ -111,7 +111,7 @@ class Search:
         return float(tail_lost / (tail_lost + mean_gained)) if tail_lost > 0 and mean_gained > 0 else 1.0
 
 
-def _mix(first: _Candidate, second: _Candidate, need: Floats) -> tuple[Floats, Floats]:
+def _mix(first: _PurePolicy, second: _PurePolicy, need: Floats) -> tuple[Floats, Floats]:
     """The mean of a mixture whose CVaR meets `need`, and the second policy's share in it.
 
     If just one policy meets the need, the mixture meets it exactly. If both do, it is the second

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.lp._grid_policies import Cells, ConstrainedSolution
+from cvarlp.lp._grid_policies import ConstrainedSolution, WholeGrid
 from cvarlp.lp._program import MASS, needs_tail, start_matrix
 from cvarlp.lp._units import Restated
 from cvarlp.model._labels import find, index_of
@@ -89,7 +89,7 @@ class OccupancyLP:
         self._objective = checked_objective(tail_mass(alpha, confidence))
         needs_tail(self._objective)
         with Task(max_memory=max_memory) as task:
-            self._cells = Cells(mdp, make_problem(model, bins, "lower", 0.0, task))
+            self._cells = WholeGrid(mdp, make_problem(model, bins, "lower", 0.0, task))
             task.finish(None)
         table, shape = model.table, (len(mdp.states), len(mdp.actions))
         self._mdp, self._starts = mdp, start_matrix(model, self._cells.system, self._cells.width).tocsc()

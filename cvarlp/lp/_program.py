@@ -29,7 +29,7 @@ _LEAST_COST, _MOST_COST = -2, 8
 
 
 @dataclass(frozen=True)
-class Program:
+class LinearProgram:
     """Minimise ``cost @ v`` subject to ``matrix @ v = (0, ..., 0, mass)`` and ``v >= 0``.
 
     The variables are an occupancy for each row of `system`, then a start weight for each budget index.
@@ -60,7 +60,7 @@ def needs_tail(chosen: CVaR) -> None:
         raise ModelError("the LP needs an alpha above 0; solve gives the worst case")
 
 
-def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, task: Task) -> Program:
+def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, task: Task) -> LinearProgram:
     from scipy.sparse import block_array, csr_array
 
     needs_tail(chosen)
@@ -83,7 +83,7 @@ def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, tas
     matrix.eliminate_zeros()
     gains = np.append(chosen.gain * system.constant, rewards)
     mass, factor = _scaling(problem.unit, float(np.abs(gains).max()))
-    return Program(problem, system, matrix, -factor * gains / mass + 0.0, mass, factor)
+    return LinearProgram(problem, system, matrix, -factor * gains / mass + 0.0, mass, factor)
 
 
 def _scaling(unit: float, largest: float) -> tuple[float, float]:

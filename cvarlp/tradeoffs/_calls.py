@@ -5,7 +5,7 @@ from functools import partial
 from typing import NoReturn
 
 from cvarlp.lp import _lagrangian
-from cvarlp.lp._grid_policies import Cells, ConstrainedSolution, bounded
+from cvarlp.lp._grid_policies import ConstrainedSolution, WholeGrid, bounded
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import policy_for
 from cvarlp.risk._arguments import objective, tail_mass
@@ -15,7 +15,7 @@ from cvarlp.support import _arguments
 from cvarlp.support._errors import ConstraintError, ModelError, SolveError
 from cvarlp.support._task import Task
 from cvarlp.tradeoffs._dual import Dual
-from cvarlp.tradeoffs._search import Search
+from cvarlp.tradeoffs._search import PriceSearch
 
 
 class _NotGiven(int):
@@ -148,7 +148,7 @@ def _constrained(mdp: MDP, alpha: float, level: float, bins: int, tol: float | N
 def _by_curves(mdp: MDP, alpha: float, level: float, tol: float | None, task: Task) -> ConstrainedSolution:
     model, search = model_of(mdp), None
     with task.guard():
-        search = Search(Dual(model, alpha, level, task), tol, task)
+        search = PriceSearch(Dual(model, alpha, level, task), tol, task)
         search.begin()
         if search.best is None:
             _refuse(model.sign, alpha, level, search.attainable, None)
@@ -167,7 +167,9 @@ def _by_curves(mdp: MDP, alpha: float, level: float, tol: float | None, task: Ta
 def _on_grid(mdp: MDP, alpha: float, level: float, bins: int, task: Task) -> ConstrainedSolution:
     model = model_of(mdp)
     with task.guard():
-        search = _lagrangian.Search(Cells(mdp, make_problem(model, bins, "lower", 0.0, task)), alpha, level, task)
+        search = _lagrangian.MultiplierSearch(
+            WholeGrid(mdp, make_problem(model, bins, "lower", 0.0, task)), alpha, level, task
+        )
         if not search.feasible:
             try:
                 best = solve(mdp, alpha, time_limit=task.time_left, max_memory=task.max_memory)
@@ -185,7 +187,7 @@ def _on_grid(mdp: MDP, alpha: float, level: float, bins: int, task: Task) -> Con
 def _left_by_grid(mdp: MDP, alpha: float, level: float, mean: float, max_memory: float) -> tuple[float, float]:
     model, bound = model_of(mdp), math.inf
     with Task(max_memory=max_memory) as task, task.guard():
-        search = Search(Dual(model, alpha, level, task), None, task)
+        search = PriceSearch(Dual(model, alpha, level, task), None, task)
         if alpha < 1:
             search.find_best_cvar()
             search.lower_the_bound(search.tol / 6)

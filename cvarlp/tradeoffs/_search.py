@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
     least_mean: float
 
 
-class Search:
+class PriceSearch:
     """Once there is a `best`, it meets the constraint, and no policy that does has a mean over `bound`."""
 
     def __init__(self, dual: Dual, tol: float | None, task: Task) -> None:

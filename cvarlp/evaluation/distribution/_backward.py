@@ -14,8 +14,8 @@ from cvarlp.evaluation.distribution._layers import (
     TIED,
     Course,
     Layers,
-    Side,
     Spans,
+    StepFunctions,
     cells_of,
     find_spans,
     next_knot,
@@ -81,7 +81,14 @@ class Refining(NamedTuple):
 
 @loop
 def backward(
-    course: Course, layers: Layers, probe: Probe, refining: Refining, here: Side, ahead: Side, work: Work, out: Floats
+    course: Course,
+    layers: Layers,
+    probe: Probe,
+    refining: Refining,
+    here: StepFunctions,
+    ahead: StepFunctions,
+    work: Work,
+    out: Floats,
 ) -> bool:
     """Leave the bounds at the start in `out[0]`, and in `out[1]` the weighted losses from meshes and from bins."""
     for lane in range(LANES):
@@ -120,9 +127,9 @@ def _open(
     step: int,
     weights: Any,
     refining: Refining,
-    here: Side,
+    here: StepFunctions,
     i: int,
-    ahead: Side,
+    ahead: StepFunctions,
     work: Work,
     losses: Floats,
 ) -> None:
@@ -211,7 +218,7 @@ def _lines(
     count: int,
     x: Floats,
     top: int,
-    ahead: Side,
+    ahead: StepFunctions,
     work: Work,
 ) -> None:
     """Put the cells of `x` on the stack, the first on top, each with a line under the backup of every span there."""
@@ -267,7 +274,7 @@ def _floor(lines: Floats, x: float) -> Any:
 
 
 @merged
-def _add(x: Floats, shift: float, chance: float, ahead: Side, target: int, work: Work) -> None:
+def _add(x: Floats, shift: float, chance: float, ahead: StepFunctions, target: int, work: Work) -> None:
     """Add one outcome's values at the knots, and by cell how far their chord passes over and under its function."""
     knots, value, weight, sums, excess, sag = ahead.x, ahead.value, spread(chance), work.total, work.excess, work.sag
     j = count_up_to(knots, ahead.first[target] + 1, ahead.first[target + 1] - 1, 1, x[0] + shift)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._layers import CUT, TIED, Course, Side
+from cvarlp.evaluation.distribution._layers import CUT, TIED, Course, StepFunctions
 from cvarlp.support._jit import merged
 from cvarlp.support._rounding import CLIP_MARGIN, DRIFT
 from cvarlp.support._types import Floats, Ints
@@ -47,7 +47,7 @@ def foresee(course: Course, node: Any, weight: float, whole: bool, ended: bool) 
 
 
 @merged
-def close(course: Course, node: Any, probe: Probe, here: Side, i: int) -> None:
+def close(course: Course, node: Any, probe: Probe, here: StepFunctions, i: int) -> None:
     """What is to come lies between `worst` and `best`, or its mean does if it has a `spread`.
 
     Where the course's bounds are not `sure`, `worst` bounds only the mean of its losses, and `best` its mean.

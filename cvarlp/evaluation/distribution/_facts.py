@@ -8,7 +8,7 @@ import numpy as np
 from cvarlp.support._rounding import HALF_UNIT_RANGE, allowance
 from cvarlp.support._types import Floats
 
-Ends = tuple[float, float]
+Interval = tuple[float, float]
 
 
 @dataclass
@@ -20,12 +20,12 @@ class Facts:
     least return, and `ceilings` has upper bounds on the CVaR by alpha. If R is `representable`, it is always a float.
     """
 
-    support: Ends
-    mean: Ends
+    support: Interval
+    mean: Interval
     unit: float
     estimate: float = 0.0
     deviation: float = math.inf
-    worst: Ends = (-math.inf, math.inf)
+    worst: Interval = (-math.inf, math.inf)
     representable: bool = False
     ceilings: dict[float, float] = field(default_factory=dict)
     chances: Floats = field(default_factory=lambda: np.empty((0, 3)))
@@ -61,7 +61,7 @@ class Facts:
             return (math.ceil(level / self.unit) - 0.5) * self.unit
         return level
 
-    def chance(self, level: float) -> Ends:
+    def chance(self, level: float) -> Interval:
         """``P(R < level)``."""
         if not self.support[0] < level <= self.support[1]:
             return (0.0, 0.0) if level <= self.support[0] else (1.0, 1.0)
@@ -69,7 +69,7 @@ class Facts:
         below, above = levels <= max(level, same), levels >= min(level, same)
         return float(lower[below].max(initial=0.0)), float(upper[above].min(initial=1.0))
 
-    def quantile(self, alpha: float) -> Ends:
+    def quantile(self, alpha: float) -> Interval:
         """The least v with ``P(R <= v) >= alpha``; at alpha 0, the worst return."""
         levels, lower, upper = self.chances.T
         low = float(levels[(upper < alpha) | (upper == 0)].max(initial=self.support[0]))
@@ -82,7 +82,7 @@ class Facts:
             return math.ceil(low / self.unit) * self.unit, math.floor(high / self.unit) * self.unit
         return low, high
 
-    def tail_mean(self, alpha: float) -> Ends:
+    def tail_mean(self, alpha: float) -> Interval:
         """The CVaR is the greatest ``g(v) = v + E min(0, R - v) / alpha``, whose slope is ``1 - P(R < v) / alpha``."""
         if alpha in (0, 1):
             return self.mean if alpha else self.quantile(0)

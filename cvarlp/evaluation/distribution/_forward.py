@@ -49,7 +49,7 @@ class Effort(NamedTuple):
     halt: Ints
 
 
-class Scratch(NamedTuple):
+class ForwardBuffers(NamedTuple):
     """Hash tables of one step's `new` and `old` nodes; by choice, its `latest` run; and room for one node."""
 
     new: Ints
@@ -60,7 +60,7 @@ class Scratch(NamedTuple):
 
 
 @loop
-def forward(course: Course, old: Layers, new: Layers, effort: Effort, sums: Floats, scratch: Scratch) -> int:
+def forward(course: Course, old: Layers, new: Layers, effort: Effort, sums: Floats, scratch: ForwardBuffers) -> int:
     """Add to `sums` estimates: the mean return, the mean sum of the sizes of the rewards, and the mass that is cut."""
     plan, used, step = course.plan, new.used, 0
     scratch.new[:], scratch.old[:], scratch.latest[:], used[:] = -1, -1, -1, 0
@@ -138,7 +138,9 @@ def _enter(new: Layers, slots: Ints, step: int, state: int, key: int) -> int:
 
 
 @merged
-def _meshes(course: Course, old: Layers, new: Layers, effort: Effort, sums: Floats, scratch: Scratch, step: int) -> int:
+def _meshes(
+    course: Course, old: Layers, new: Layers, effort: Effort, sums: Floats, scratch: ForwardBuffers, step: int
+) -> int:
     weight, first = weight_at(course, step), old.steps[min(step, old.used[0])]
     for n in range(first, old.steps[min(step + 1, old.used[0])]):
         if old.nodes[n].kind == OPEN:
@@ -210,7 +212,7 @@ def _bell(new: Layers, node: Any) -> None:
 
 
 @merged
-def _runs(course: Course, new: Layers, scratch: Scratch, node: Any, step: int) -> int:
+def _runs(course: Course, new: Layers, scratch: ForwardBuffers, node: Any, step: int) -> int:
     """Cover the cells of each span by a run, and split each knot's mass among its runs."""
     spans, count = scratch.spans, find_spans(course, node, step, scratch.spans)
     if new.used[3] + count > len(new.runs):
@@ -255,7 +257,7 @@ def _mass(new: Layers, node: Any, r: int) -> float:
 
 
 @merged
-def _edges(course: Course, new: Layers, scratch: Scratch, node: Any, step: int) -> int:
+def _edges(course: Course, new: Layers, scratch: ForwardBuffers, node: Any, step: int) -> int:
     """Find the node that each outcome of each run leads to, and widen its ranges to hold all that arrives."""
     table, plan, weight = course.table, course.plan, weight_at(course, step)
     width, (bias, most_variance) = width_at(course, new, step + 1), _moments(node)

@@ -98,7 +98,7 @@ class Layers(NamedTuple):
 BYTES = np.array([NODE.itemsize + 8, 20, RUN.itemsize, 4])  # Of a node, a knot, a run and an edge.
 
 
-class Side(NamedTuple):
+class StepFunctions(NamedTuple):
     """One step's functions. Its node i has the knots ``first[i] : first[i + 1]``, and no value above `size[i]`."""
 
     first: Ints

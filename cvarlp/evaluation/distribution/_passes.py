@@ -7,9 +7,9 @@ import numpy as np
 
 from cvarlp.evaluation.distribution._backward import DEPTH, Cells, Refining, Work, backward
 from cvarlp.evaluation.distribution._closing import CLOSED_KNOTS, Probe
-from cvarlp.evaluation.distribution._forward import DONE, SCRATCH, Effort, Scratch, forward
+from cvarlp.evaluation.distribution._forward import DONE, SCRATCH, Effort, ForwardBuffers, forward
 from cvarlp.evaluation.distribution._lanes import LANES
-from cvarlp.evaluation.distribution._layers import BYTES, CUT, Course, Layers, Side, Spans
+from cvarlp.evaluation.distribution._layers import BYTES, CUT, Course, Layers, Spans, StepFunctions
 from cvarlp.support._arguments import GIB
 from cvarlp.support._task import Stop, Task
 from cvarlp.support._types import Floats, Ints
@@ -56,7 +56,9 @@ class Passes:
             self._spare(float(self._room @ BYTES) if self._room[0] < 2**31 else np.inf)
             self._new, slots, sums = Layers.empty(*self._room), np.empty((2, self._slots), np.int64), np.zeros(3)
             self._new.width[0] = self.width
-            scratch = Scratch(slots[0], slots[1], self._by_choice(), np.empty(self._slots), Spans.room(self._course))
+            scratch = ForwardBuffers(
+                slots[0], slots[1], self._by_choice(), np.empty(self._slots), Spans.room(self._course)
+            )
             effort = Effort(self._fine, cutoff, level, self._task.halt)
             problem = self.run(forward, self._course, self._old, self._new, effort, sums, scratch)
             if problem == SCRATCH:
@@ -78,7 +80,9 @@ class Passes:
         spare = np.minimum([8 * total + 2**22, 8 * most + 2**19, 0], [left // 16, left // _SIDES // 2, 0]).astype(int)
         most, self._fine = most + int(spare[1]), np.empty(total + spare[0])
         sides = [
-            Side(np.empty(count + 1, np.int64), np.empty(most), np.empty((most, LANES)), np.empty((count, LANES)))
+            StepFunctions(
+                np.empty(count + 1, np.int64), np.empty(most), np.empty((most, LANES)), np.empty((count, LANES))
+            )
             for _ in range(2)
         ]
         spans, scalars, rows = Spans.room(self._course), np.empty((4, room)), np.empty((9, room, LANES))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cvarlp.evaluation.distribution._closing import CHANCE, MEAN, PROBES, SHORTFALL, Probe
-from cvarlp.evaluation.distribution._facts import Ends, Facts
+from cvarlp.evaluation.distribution._facts import Facts, Interval
 from cvarlp.support._types import Floats
 
 RELATIVE = 1e-3  # Of the figure's size.
@@ -42,20 +42,20 @@ class Question:
     def review(self, facts: Facts, bounds: Floats) -> None:
         """Take note of a round's bounds: a lower and an upper one for each expectation."""
 
-    def allowed(self, ends: Ends) -> float:
+    def allowed(self, ends: Interval) -> float:
         return self.tol or RELATIVE * max(ends[0], -ends[1], self.size)
 
-    def _for_mean(self, ends: Ends) -> float:
+    def _for_mean(self, ends: Interval) -> float:
         return self.allowed(ends) * (_ROUGH if self.settling and self.work > _DEAR else 1)
 
 
-class _Search(Question):
+class _AtAlpha(Question):
     def __init__(self, alpha: float, tol: float | None = None) -> None:
         super().__init__(tol)
         self.alpha, self.episodes = alpha, int(min(400 / alpha, 100_000)) + 2000
 
 
-class Tail(_Search):
+class Tail(_AtAlpha):
     """The CVaR, and the mean with it. Three points of the concave g bound its peak, if the middle one is highest.
 
     The outer ones are `left` and `right` of the `middle`, and should be about `drop` lower. One point will do under a
@@ -158,7 +158,7 @@ class Tail(_Search):
         return (high - low) / self.allowed(ends)
 
 
-class Quantile(_Search):
+class Quantile(_AtAlpha):
     """The VaR lies between a level `a` with less than alpha under it, and one `b` with more, by about `margin`."""
 
     def excess(self, facts: Facts) -> float:
@@ -217,7 +217,7 @@ class Chance(Question):
         weights = np.append(1 / self.allowed(facts.chance(self.level)), np.zeros(PROBES - 1))
         return Probe(np.full(PROBES, CHANCE), np.full(PROBES, facts.level_for(self.level)), weights)
 
-    def allowed(self, ends: Ends) -> float:
+    def allowed(self, ends: Interval) -> float:
         return self.tol or min(max(_RARE * min(ends[1], 1 - ends[0]), _RAREST), _CHANCE)
 
 

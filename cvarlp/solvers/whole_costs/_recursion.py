@@ -14,7 +14,7 @@ from cvarlp.policy._controller import Rule
 from cvarlp.solvers.extremes._estimate import BATCH
 from cvarlp.solvers.whole_costs._arrange import arrange
 from cvarlp.solvers.whole_costs._costs import Costs
-from cvarlp.solvers.whole_costs._sweeps import Layout, Progress, Steps, advance
+from cvarlp.solvers.whole_costs._sweeps import CostTable, Layout, Progress, advance
 from cvarlp.support._rounding import LAYER_SLACKS, MOST_LAYERS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
@@ -41,7 +41,7 @@ class Recursion:
         pairs, outcomes, successor = (a.astype(np.uint32) for a in (table.pairs, table.outcomes, table.successor))
         offset = table.successor - len(base) * np.minimum(table.reward, MOST_LAYERS).astype(np.int64)
         paid = premium * table.expected(table.reward)
-        steps = Steps(pairs, outcomes, successor, table.probability, table.reward, offset, paid)
+        steps = CostTable(pairs, outcomes, successor, table.probability, table.reward, offset, paid)
         tie = allowance(table.width, 1.0)
         self._layout = Layout(steps, base, neutral, blocks, float(table.reward.max()), tie, premium == 0)
         switches = np.empty((len(base) + 1024, 3), np.int32)

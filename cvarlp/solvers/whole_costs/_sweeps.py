@@ -9,7 +9,7 @@ from cvarlp.support._rounding import NEGLIGIBLE_VALUE, UNIT
 from cvarlp.support._types import Floats, Ints
 
 
-class Steps(NamedTuple):
+class CostTable(NamedTuple):
     """A table in few bytes. `paid` is each pair's ``premium * E cost``.
 
     `offset` says where an outcome's value lies in the ring, from the start of the current layer.
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
     `deepest` is the largest cost. With `ends_at_zero`, a value of 0 stays so at all later budgets.
     """
 
-    steps: Steps
+    steps: CostTable
     base: Floats
     neutral: Ints
     blocks: Ints
