@@ -29,7 +29,12 @@ def run_verify(args: argparse.Namespace) -> int:
     failed, sense = [claim.name for claim in claims if not claim.passed], mdp.sense
     if args.json:
         results = [
-            {"alpha": a.objective.alpha, "lower": a.ends[0], "upper": a.ends[1], "meaning": a.objective.in_words(sense)}
+            {
+                "alpha": a.objective.alpha,
+                "lower": a.in_units[0],
+                "upper": a.in_units[1],
+                "meaning": a.objective.in_words(sense),
+            }
             for a in answers
         ]
         checks = [claim._asdict() | {"passed": claim.passed} for claim in claims]

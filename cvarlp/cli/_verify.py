@@ -11,7 +11,7 @@ from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._default import by_curves
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import Certified, make_problem
+from cvarlp.solvers.grid._problem import CertifiedValues, make_problem
 from cvarlp.solvers.grid._proof import GridProof, both_roundings
 from cvarlp.support._task import Task
 
@@ -49,19 +49,19 @@ def verify(
     close = AGREEMENT * model.span + 16 * problem.rounding_error * model.duration
     runs, claims, first = [], [], []
     for rounding, rounded in zip(("lower", "upper"), both_roundings(problem), strict=True):
-        results: dict[str, Certified] = {}
+        results: dict[str, CertifiedValues] = {}
         for name, method in methods.items():
             began = time.perf_counter()
             results[name] = result = method.run(rounded, task)
             task.finish(None)
             runs.append(Run(name, rounding, time.perf_counter() - began, result.iterations, result.error))
             if name != "vi":
-                difference = float(np.abs(result.half - results["vi"].half).max())
+                difference = float(np.abs(result.values - results["vi"].values).max())
                 claims.append(Claim(f"{name} agrees with vi, {rounding} rounding", difference, close))
         first.append(results["vi"])
 
     # The paper's bound on how far each rounding moves the values.
-    step, spread = problem.grid.step, first[1].half - first[0].half
+    step, spread = problem.grid.step, first[1].values - first[0].values
     moved = model.discount * step * model.duration
     claims.append(Claim("lower values are under upper values", float(-spread.min()) + 0.0, close))
     claims.append(Claim("values differ within the paper's bound", float(spread.max()), 2 * moved + close))

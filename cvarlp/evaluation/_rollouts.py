@@ -16,7 +16,7 @@ LOGGED = 5  # Numbers for each: the episode, the state, the budget, the outcome 
 _BATCH = 5_000_000  # Steps between looks at Ctrl-C, but for the last episode.
 
 
-class Stage(NamedTuple):
+class RolloutModel(NamedTuple):
     """A model for the kernel. `start` is cumulative. An episode that stops in a state is over if that has `arrived`.
 
     One that is still going after `limit` steps is cut, unless those are the `whole` of it.
@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     whole: bool
 
 
-class Played(NamedTuple):
+class Rollouts(NamedTuple):
     """By episode, `returns` and `cut`; by state, `visits`. The `counts` are of episodes, steps and logged numbers."""
 
     returns: Floats
@@ -43,7 +43,7 @@ class Played(NamedTuple):
 
 @kernel
 def play(
-    stage: Stage, plan: Plan, rng: np.random.Generator, out: Played, record: int, log: Floats
+    stage: RolloutModel, plan: Plan, rng: np.random.Generator, out: Rollouts, record: int, log: Floats
 ) -> tuple[int, Floats]:
     """Play a batch. Return a state with no action, or -1; and the log of the first `record` episodes.
 

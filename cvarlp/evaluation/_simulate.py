@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.evaluation._plan import in_labels, plan_for, stuck
-from cvarlp.evaluation._rollouts import LOGGED, MAX_RECORDED, Played, Stage, play
+from cvarlp.evaluation._rollouts import LOGGED, MAX_RECORDED, RolloutModel, Rollouts, play
 from cvarlp.evaluation._samples import Estimate, tail_mean, value_at_risk
 from cvarlp.evaluation._trajectories import Step, trajectories
 from cvarlp.evaluation.distribution._chain import unroll
@@ -158,7 +158,7 @@ def simulate(
     plan, episodes = plan_for(mdp, policy), _arguments.whole("episodes", episodes, 1, MAX_EPISODES)
     model, rng, record = model_of(mdp), _arguments.generator(seed), _arguments.whole("record", record, 0)
     limit = None if max_steps is None else _arguments.whole("max_steps", max_steps, 1, _MOST_STEPS)
-    played = Played(np.empty(episodes), np.empty(episodes, bool), np.zeros(model.size), np.zeros(3, np.int64))
+    played = Rollouts(np.empty(episodes), np.empty(episodes, bool), np.zeros(model.size), np.zeros(3, np.int64))
     log = np.empty(0)
     with Task(progress=progress) as task:
         with in_labels(mdp), task.guard():
@@ -201,15 +201,15 @@ def _default_limit(model: Model, plan: Plan, task: Task) -> int:
     return limit
 
 
-def _stage(model: Model, limit: int) -> Stage:
+def _stage(model: Model, limit: int) -> RolloutModel:
     steps = model.horizon or model.depth or math.inf
     arrived = np.ones(model.size, bool) if model.goal is None else model.goal
     final = np.zeros(model.size) if model.final is None else model.final
     ends = model.resting, arrived, final, int(min(limit, steps)), limit >= steps
-    return Stage(model.table, model.discount, np.cumsum(model.start), *ends)
+    return RolloutModel(model.table, model.discount, np.cumsum(model.start), *ends)
 
 
-def _left_out(model: Model, stage: Stage) -> float:
+def _left_out(model: Model, stage: RolloutModel) -> float:
     """An episode that misses the goal has no total at all."""
     if model.endless or (model.resting & ~stage.arrived).any():
         return math.inf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation._rollouts import Played
+from cvarlp.evaluation._rollouts import Rollouts
 from cvarlp.model._mdp import MDP, ends_of, model_of, rows_of
 from cvarlp.model._table import NO_ACTION
 from cvarlp.support._types import Floats, Label
@@ -31,7 +31,7 @@ class Step(NamedTuple):
     end: str | None
 
 
-def trajectories(mdp: MDP, log: Floats, played: Played, remembers: bool, rng: np.random.Generator) -> list[Step]:
+def trajectories(mdp: MDP, log: Floats, played: Rollouts, remembers: bool, rng: np.random.Generator) -> list[Step]:
     model, values = model_of(mdp), ends_of(mdp).values
     table, sign, steps = model.table, model.sign, list[Step]()
     episodes, states, outcomes = log[:, [0, 1, 3]].astype(np.int64).T

@@ -15,7 +15,7 @@ from cvarlp.support._digits import Digits, percent
 _UNITS = {0: "", 6: "million", 9: "billion", 12: "trillion"}
 
 
-class Entrant(NamedTuple):
+class ComparedPlan(NamedTuple):
     """A plan in the comparison. `key` is "own", "rival" or "baseline"."""
 
     key: str
@@ -60,7 +60,7 @@ class Gain(NamedTuple):
     certified: bool
 
 
-def page(solution: Solution, alpha: float, plans: Sequence[Entrant], others: list[Option], **more: Any) -> str:
+def page(solution: Solution, alpha: float, plans: Sequence[ComparedPlan], others: list[Option], **more: Any) -> str:
     """`alpha` is the share that the plans were judged at, and `more` goes to the template as it is."""
     import jinja2
 

@@ -6,7 +6,7 @@ from typing import Any
 from cvarlp.evaluation._plan import plan_for
 from cvarlp.explanation._decisions import Listing
 from cvarlp.explanation._figures import Assessor, Figure, Judged
-from cvarlp.explanation._page import Entrant, page
+from cvarlp.explanation._page import ComparedPlan, page
 from cvarlp.explanation._tables import Names, differences, likeliest, settings
 from cvarlp.risk._arguments import objective
 from cvarlp.solution._solution import Solution, answer_of, solution_for
@@ -83,11 +83,11 @@ def report(
     alpha = _REFERENCE if solution.alpha == 1 else solution.alpha
     assessor = Assessor(mdp, alpha, certify, seed, task, threads, max_memory, progress)
     names = Names(mdp.sense if payoff is None else printable(payoff), describe_state, describe_action)
-    facts = settings(mdp, names)
+    described = settings(mdp, names)
     given = [] if baseline is None else [_baseline(baseline, assessor)]  # First, since it may be refused.
     rival = _rival(solution, assessor)
     name = "Safest plan" if answer_of(solution).objective.is_mean else "Best-average plan"
-    plans = [_entrant("own", "This plan", solution, assessor), _entrant("rival", name, rival, assessor), *given]
+    plans = [_compared("own", "This plan", solution, assessor), _compared("rival", name, rival, assessor), *given]
     plans = [plan._replace(judged=_capped(plan.judged, [solution, rival])) for plan in plans]
     listings = [Listing.of(mdp, plans[0].plan, other.plan, None, seed, progress) for other in plans[1:]]
     others, complete = assessor.options(plans[0].judged, plans[1].judged, 0 < solution.mean_weight < 1)
@@ -101,7 +101,7 @@ def report(
         payoff=names.payoff,
         likeliest=likeliest(listings[0], names),
         differences=[differences(each, other.plan, names) for each, other in zip(listings, plans[1:], strict=True)],
-        settings=facts,
+        settings=described,
         version=__version__,
     )
     with replacing(path) as stream:
@@ -126,7 +126,7 @@ def _rival(solution: Solution, assessor: Assessor) -> Solution:
         return error.solution
 
 
-def _entrant(key: str, name: str, solution: Solution, assessor: Assessor) -> Entrant:
+def _compared(key: str, name: str, solution: Solution, assessor: Assessor) -> ComparedPlan:
     """A solution's own bracket also holds its policy's figure, and is mostly the narrower."""
     plan = plan_for(assessor.mdp, solution.policy)
     judged, chosen = assessor.judge(solution.policy, plan), answer_of(solution).objective
@@ -136,14 +136,14 @@ def _entrant(key: str, name: str, solution: Solution, assessor: Assessor) -> Ent
         judged = judged._replace(cvar=judged.cvar.within(solution.lower, solution.upper))
     if not assessor.alpha:
         judged = judged._replace(var=judged.cvar)
-    return Entrant(key, name, plan, judged)
+    return ComparedPlan(key, name, plan, judged)
 
 
-def _baseline(given: Any, assessor: Assessor) -> Entrant:
+def _baseline(given: Any, assessor: Assessor) -> ComparedPlan:
     policy = given.policy if isinstance(given, Solution) else given
     try:
         plan = plan_for(assessor.mdp, policy)
-        return Entrant("baseline", "Baseline", plan, assessor.judge(policy, plan))
+        return ComparedPlan("baseline", "Baseline", plan, assessor.judge(policy, plan))
     except ModelError as error:
         raise ModelError(f"the baseline: {error}") from None
 
@@ -151,7 +151,7 @@ def _baseline(given: Any, assessor: Assessor) -> Entrant:
 def _capped(judged: Judged, optima: list[Solution]) -> Judged:
     for optimum in optima:
         answer = answer_of(optimum)
-        best, sign = Figure.between(*answer.ends), answer.model.sign
+        best, sign = Figure.between(*answer.in_units), answer.model.sign
         if answer.objective.is_mean:
             judged = judged._replace(mean=judged.mean.capped(best, sign))
         elif not optimum.mean_weight:

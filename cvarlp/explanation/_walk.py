@@ -27,7 +27,7 @@ _DECISIONS = 3_000_000  # In a default sample.
 _ENDLESS = 20_000  # Outcomes followed for each sampled episode, on average, before those still going are cut.
 
 _STATE, _BUDGET, _RIVAL, _WEIGHT, _LEAST, _GREATEST = range(6)
-_DONE, _CROWDED, _TIRED = -1, -2, -3
+_DONE, _OUT_OF_ROOM, _OUT_OF_WORK = -1, -2, -3
 
 
 class Usage(NamedTuple):
@@ -54,7 +54,7 @@ class WalkResult(NamedTuple):
     unfinished: float
 
 
-class _World(NamedTuple):
+class _WalkModel(NamedTuple):
     table: Table
     start: Floats
     resting: Flags
@@ -65,7 +65,9 @@ class _World(NamedTuple):
 def walk(mdp: MDP, plan: Plan, rival: Plan, episodes: int | None, rng: np.random.Generator, task: Task) -> WalkResult:
     """Given `episodes`, sample only if not all paths can be followed. Raises `Stop`."""
     model, size = model_of(mdp), len(plan.pair)
-    world = _World(model.table, model.start, model.table.resting(), model.discount, model.horizon or model.depth or -1)
+    world = _WalkModel(
+        model.table, model.start, model.table.resting(), model.discount, model.horizon or model.depth or -1
+    )
     fade = model.discount if model.horizon is None else 1.0
     own, other = _uniform(plan), _uniform(rival)
 
@@ -103,7 +105,7 @@ def _uniform(plan: Plan) -> Plan:
 
 @kernel
 def _push(
-    world: _World,
+    world: _WalkModel,
     plan: Plan,
     rival: Plan,
     lightest: float,
@@ -130,7 +132,7 @@ def _push(
     step, factor, left = 0, 1.0, 1.0
     while count and step != world.horizon and (left > NEGLIGIBLE or world.horizon > 0):
         if work < 0 or halt[0]:
-            return _TIRED, step, left
+            return _OUT_OF_WORK, step, left
         found, onward = 0, 0.0
         for i in range(count):
             s, budget, other = int(now[i, _STATE]), now[i, _BUDGET], now[i, _RIVAL]
@@ -153,7 +155,7 @@ def _push(
                     if weight == 0 or world.resting[successor[o]]:
                         continue
                     if found == room:
-                        return _CROWDED, step, left
+                        return _OUT_OF_ROOM, step, left
                     later[found, _STATE], later[found, _WEIGHT] = successor[o], weight
                     later[found, _BUDGET] = advance(plan.tracker, budget, reward[o]) + 0.0
                     later[found, _RIVAL] = advance(rival.tracker, other, reward[o]) + 0.0

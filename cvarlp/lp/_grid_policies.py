@@ -24,7 +24,7 @@ from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.grid._matrix import System, compile_system
 from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._policy_iteration import solve_chain
-from cvarlp.solvers.grid._problem import Certified, Problem
+from cvarlp.solvers.grid._problem import CertifiedValues, Problem
 from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import MIXTURE_SLACKS
@@ -104,16 +104,16 @@ class WholeGrid:
         table = self.problem.model.table
         return np.column_stack([table.expected(table.reward)[self.system.pair], self.system.constant])
 
-    def spread(self, part: System, values: Floats) -> Floats:
+    def embed(self, part: System, values: Floats) -> Floats:
         """Move one value per row of a smaller system to this one's rows."""
-        spread = np.zeros(len(self.system.pair))
-        spread[ranges(self.system.rows[part.state * self.width + part.index], np.diff(part.rows))] = values
-        return spread
+        embedded = np.zeros(len(self.system.pair))
+        embedded[ranges(self.system.rows[part.state * self.width + part.index], np.diff(part.rows))] = values
+        return embedded
 
     def pure(self, chosen: Ints) -> Floats:
         return np.bincount(chosen, minlength=len(self.system.pair)).astype(float)
 
-    def shares(self, occupancy: Floats, best: Certified) -> Floats:
+    def shares(self, occupancy: Floats, best: CertifiedValues) -> Floats:
         """The policy with this occupancy. Where it has none, that of the grid's `best` values."""
         return self.proportions(np.where(occupancy > _NOISE, occupancy, 0.0), self.pure(self._default(best)))
 
@@ -125,7 +125,7 @@ class WholeGrid:
     def best_for(self, tilt: float, task: Task) -> tuple[Ints, Floats]:
         """The rows that maximise ``tilt * mean + (1 - tilt) * tail``, and their two values in each cell."""
         system, weights = self.system, np.array([tilt, 1 - tilt])
-        near = Method("vi").run(replace(self.problem, tilt=tilt), task).half.ravel()
+        near = Method("vi").run(replace(self.problem, tilt=tilt), task).values.ravel()
         chosen = first_largest(self.rewards @ weights + system.transitions @ near, system.rows)
         while True:
             values = solve_chain(system.transitions[chosen], self.rewards[chosen], task)
@@ -174,7 +174,7 @@ class WholeGrid:
         used = np.flatnonzero(shares)
         return csr_array((shares[used], (self.system.cell[used], used)), shape=(len(self.system.state), len(shares)))
 
-    def _default(self, best: Certified) -> Ints:
+    def _default(self, best: CertifiedValues) -> Ints:
         problem, system = self.problem, self.system
         model, budgets = problem.model, problem.grid.origin + problem.grid.step * np.arange(self.width)
         rule = break_ties(model, problem.extremes, np.arange(model.size), best.windows)

@@ -13,7 +13,7 @@ from cvarlp.policy._policy import Policy
 from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import DEFAULT_BINS, Certified
+from cvarlp.solvers.grid._problem import DEFAULT_BINS, CertifiedValues
 from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, ModelWarning
@@ -74,7 +74,7 @@ def policy_from_lp(
         )
         with task.guard():
             cells, best = WholeGrid(mdp, program.problem), Method("vi").run(program.problem, task)
-            shares = cells.shares(cells.spread(program.system, occupancy), best)
+            shares = cells.shares(cells.embed(program.system, occupancy), best)
             plan = cells.conclude(shares, int(weights.argmax()), chosen.alpha, task)
         task.finish(None)
     model = program.problem.model
@@ -113,14 +113,14 @@ def _feasible(program: LinearProgram, names: list[str], given: Mapping[str, floa
 
 
 def _against_optimum(
-    program: LinearProgram, chosen: CVaR, best: Certified, occupancy: Floats, weights: Floats
+    program: LinearProgram, chosen: CVaR, best: CertifiedValues, occupancy: Floats, weights: Floats
 ) -> tuple[float, float]:
     """The optimum, and what the solution loses by it.
 
     The loss is summed over reduced costs, which are 0 on an optimal solution however coarsely it was printed.
     """
     problem, system = program.problem, program.system
-    by_budget = on_points(problem.grid, chosen, at_start(problem.model, best.half))[: len(weights)]
-    values, optimum = best.half[system.state, system.index], float(by_budget.max())
+    by_budget = on_points(problem.grid, chosen, at_start(problem.model, best.values))[: len(weights)]
+    values, optimum = best.values[system.state, system.index], float(by_budget.max())
     by_action = chosen.gain * (values[system.cell] - system.backup(values))
     return optimum, float(weights @ (optimum - by_budget) + occupancy @ by_action)

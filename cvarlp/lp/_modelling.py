@@ -19,7 +19,7 @@ from cvarlp.risk._arguments import objective as checked_objective
 from cvarlp.risk._arguments import tail_mass
 from cvarlp.solvers.grid._cvxpy import checked_solver, run_cvxpy
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import Certified, make_problem
+from cvarlp.solvers.grid._problem import CertifiedValues, make_problem
 from cvarlp.solvers.grid._proof import on_points
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, ModelWarning, SolveError
@@ -100,7 +100,7 @@ class OccupancyLP:
         layout = csr_array((np.ones(len(real)), (position, real)), shape=(shape[0] * shape[1], len(table.action)))
         self.occupancy = cvxpy.reshape(layout @ self._pairs, shape, order="C")
         self.mean = model.sign * table.expected(table.reward) @ self._pairs
-        self._unit = 2.0 ** round(math.log2(self._cells.problem.unit / 10))
+        self._unit = 2.0 ** round(math.log2(self._cells.problem.reward_scale / 10))
         self._tail = cvxpy.Variable(name="cvar")
         self.cvar = self._tail if self._unit == 1 else self._unit * self._tail
 
@@ -250,7 +250,7 @@ class OccupancyLP:
         rows = np.flatnonzero(np.isin(whole.cell, cells))
         return cvxpy.Problem(objective, [*constraints, *links]), occupancy, weights, rows
 
-    def _conclude(self, found: _Found, best: Certified) -> ConstrainedSolution:
+    def _conclude(self, found: _Found, best: CertifiedValues) -> ConstrainedSolution:
         """Evaluate the answer's policy, and give the variables its values. This runs to its end whatever the limit."""
         cells, task = self._cells, Task()
         shares = cells.shares(found.occupancy, best)

@@ -67,7 +67,7 @@ def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, tas
     problem = make_problem(model, bins, rounding, 0.0 if chosen.is_mean else chosen.tilt, task)
     grid, whole = problem.grid, problem.system
     # Budgets past the first that is safe from every start only cost more. For the mean, 0 is best.
-    count = 1 if chosen.is_mean else min(int(problem.ends[model.start > 0].max()) + grid.upper, grid.half) + 1
+    count = 1 if chosen.is_mean else min(int(problem.unknown_until[model.start > 0].max()) + grid.upper, grid.half) + 1
     starts = start_matrix(model, whole, count)
     known = problem.first_guess()
     known[whole.state, whole.index] = 0
@@ -82,7 +82,7 @@ def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, tas
     matrix = block_array([[system.flow(), -starts[cells]], [None, csr_array(np.ones((1, len(rewards))))]], format="csr")
     matrix.eliminate_zeros()
     gains = np.append(chosen.gain * system.constant, rewards)
-    mass, factor = _scaling(problem.unit, float(np.abs(gains).max()))
+    mass, factor = _scaling(problem.reward_scale, float(np.abs(gains).max()))
     return LinearProgram(problem, system, matrix, -factor * gains / mass + 0.0, mass, factor)
 
 

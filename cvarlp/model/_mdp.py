@@ -25,7 +25,7 @@ from cvarlp.support._rounding import MAX_HORIZON
 from cvarlp.support._types import Floats, Label, Sense, Start, TerminalValue
 
 
-class Settled(dict[Label, float]):
+class BuiltStart(dict[Label, float]):
     """The start distribution of a model that was built before, in which no probability is only rounding."""
 
 
@@ -110,7 +110,7 @@ class MDP:
         """
         current: dict[str, Any] = {
             "discount": self.discount,
-            "start": Settled(self.start),
+            "start": BuiltStart(self.start),
             "horizon": self.horizon,
             "sense": self.sense,
             "goal": self.goal and list(self.goal),
@@ -240,7 +240,7 @@ def start_weights(start: Start, states: tuple[Label, ...], index: Mapping[Label,
     for label, weight in start.items() if hasattr(start, "items") else [(start, 1.0)]:
         name = f"the start probability of {show(label)}"
         weights[find("start state", label, index)] += _arguments.number(name, weight, -1e-6, 1 + 1e-6)
-    if not isinstance(start, Settled):
+    if not isinstance(start, BuiltStart):
         weights = settled(weights, np.array([0, len(weights)]), lambda s: f"the start, state {show(states[s])}")
     for s in np.flatnonzero(weights < 0)[:1]:
         _arguments.number(f"the start probability of {show(states[s])}", weights[s], 0, 1)

@@ -86,9 +86,9 @@ def _collapse(graph: Graph, allowed: Flags, inside: Flags, component: Ints, may_
     table, alive = graph.table, np.flatnonzero(component >= 0)
     first = np.empty(len(component), np.int64)
     first[component[alive[::-1]]] = alive[::-1]
-    leader, node = first[component[alive]], np.full(len(component), -1)
-    node[alive[leader == alive]] = np.arange(count := np.count_nonzero(leader == alive))
-    node[alive] = node[leader]
+    first_state, node = first[component[alive]], np.full(len(component), -1)
+    node[alive[first_state == alive]] = np.arange(count := np.count_nonzero(first_state == alive))
+    node[alive] = node[first_state]
     exits = np.flatnonzero(allowed & ~inside)
     stopping = np.append(np.unique(node[graph.owner[inside]]) if may_stop else alive[:0], count)
     owner = np.append(node[graph.owner[exits]], stopping)

@@ -11,7 +11,7 @@ import numpy as np
 from cvarlp.evaluation._simulate import Simulation
 from cvarlp.model._labels import find
 from cvarlp.model._table import NO_ACTION
-from cvarlp.plot._rows import Entries, arrange, entries_of, sample, spread
+from cvarlp.plot._rows import Entries, arrange, entries_of, evenly_named, sample
 from cvarlp.plot._style import ACCENT, NOISE, axes, legend, plain_scale, text
 from cvarlp.policy._policy import Policy, parts_of
 from cvarlp.support import _arguments
@@ -80,7 +80,7 @@ def actions(
     if barred:
         _bars(ax, entries, limits, styles)
     if named or states is not None:
-        order, ticks = spread(shown, labels, _MOST_NAMED if named else 20)
+        order, ticks = evenly_named(shown, labels, _MOST_NAMED if named else 20)
     else:
         order, ticks = arrange(entries, shown, labels, limits, len(used))
     if not barred:

@@ -51,7 +51,9 @@ def sample(entries: Entries, rows: Ints, limits: tuple[float, float], columns: i
     return picture
 
 
-def spread(shown: Ints, labels: list[Label], most: int, order: Ints | None = None) -> tuple[Ints, dict[float, str]]:
+def evenly_named(
+    shown: Ints, labels: list[Label], most: int, order: Ints | None = None
+) -> tuple[Ints, dict[float, str]]:
     """The rows in order, and names for evenly many."""
     order = np.arange(len(shown)) if order is None else order
     return order, {i: text(labels[shown[order[i]]]) for i in range(0, len(order), -(-len(order) // most))}
@@ -67,7 +69,7 @@ def arrange(
         order = np.arange(len(shown))
     coarse = sample(entries, order, limits, 50)
     if np.abs(np.diff(coarse, axis=0)).mean() <= _SMOOTH * max(colours - 1, 1):
-        return spread(shown, labels, 20, order)
+        return evenly_named(shown, labels, 20, order)
 
     # A group holds the states that start with one action and either keep it or change it, by where they first do.
     first, last = np.searchsorted(entries.row, [np.arange(len(shown)), np.arange(len(shown)) + 1])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvarlp.model._labels import from_json
-from cvarlp.model._mdp import MDP, Settled, as_function, build_mdp, ends_of, model_of, rows_of
+from cvarlp.model._mdp import MDP, BuiltStart, as_function, build_mdp, ends_of, model_of, rows_of
 from cvarlp.model._model import Model
 from cvarlp.model._rows import Rows
 from cvarlp.policy._budget import Tracker
@@ -24,7 +24,7 @@ from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.extremes._clock import Clock
 from cvarlp.solvers.extremes._extremes import Extremes, StateValues
 from cvarlp.solvers.grid._proof import GridProof
-from cvarlp.solvers.whole_costs._proof import LayerProof
+from cvarlp.solvers.whole_costs._proof import WholeCostProof
 
 _COLUMNS = ("state", "action", "successor", "probability", "reward")
 
@@ -39,7 +39,7 @@ class _Certificate(NamedTuple):
 _CERTIFICATES = {
     CurveProof.kind: _Certificate(pack_curves, unpack_curves),
     GridProof.kind: _Certificate(pack_grid, unpack_grid),
-    LayerProof.kind: _Certificate(pack_whole_costs, unpack_whole_costs),
+    WholeCostProof.kind: _Certificate(pack_whole_costs, unpack_whole_costs),
 }
 
 
@@ -54,7 +54,7 @@ def pack(mdp: MDP, answer: Answer[CVaR]) -> Packed:
     goals, paid = ends_of(mdp)
     arrays["goal"] = np.empty(0, np.int64) if goals is None else goals
     arrays["terminal_value"] = np.empty(0) if paid is None else paid
-    arrays["lower"], arrays["upper"] = answer.ends
+    arrays["lower"], arrays["upper"] = answer.in_units
     arrays |= pack_rule("policy", controller.rule)
     arrays |= {"initial_budget": controller.budget + 0.0, "budget_range": [tracker.low, tracker.high]}
     for name, found in ("mean", extremes.mean), ("sure", extremes.sure):
@@ -109,7 +109,7 @@ def _model(archive: Archive) -> MDP:
     count, limits = len(archive.arrays["state"]), (len(states), len(actions), len(states))
     indices = [archive.indices(name, count, 0, limit) for name, limit in zip(_COLUMNS, limits, strict=False)]
     numbers = [archive.array(name, float, count) for name in _COLUMNS[3:]]
-    start = Settled(zip(states, archive.array("start", float, len(states)).tolist(), strict=True))
+    start = BuiltStart(zip(states, archive.array("start", float, len(states)).tolist(), strict=True))
     rows = Rows(states, actions, indices[0], indices[1], indices[2], numbers[0], numbers[1])
     goal = [states[s] for s in archive.indices("goal", None, 0, len(states))] or None
     paid = archive.array("terminal_value", float, len(states) if archive.arrays["terminal_value"].size else 0)

@@ -6,14 +6,14 @@ from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid
 from cvarlp.solution._archive import Archive, Packed, flatten
 from cvarlp.solvers.extremes._extremes import Extremes
-from cvarlp.solvers.grid._problem import Certified
+from cvarlp.solvers.grid._problem import CertifiedValues
 from cvarlp.solvers.grid._proof import GridProof
 
 
 def pack_grid(proof: GridProof) -> Packed:
     arrays: dict[str, Any] = {}
-    for name, values in ("lower", proof.lower), ("upper", proof.upper):
-        arrays |= {f"grid_{name}": values.half, f"grid_{name}_error": [values.below, values.above]}
+    for name, side in ("lower", proof.lower), ("upper", proof.upper):
+        arrays |= {f"grid_{name}": side.values, f"grid_{name}_error": [side.below, side.above]}
     arrays["window_rows"], arrays["window_ends"] = flatten(proof.lower.windows)
     return {"step": proof.grid.step, "shift": proof.grid.shift}, arrays
 
@@ -25,7 +25,7 @@ def unpack_grid(archive: Archive, model: Model, extremes: Extremes) -> GridProof
         raise ValueError("the grid does not cover the model's returns")
     windows = archive.windows(len(model.table.action))
     values = (
-        Certified(0, archive.array(key, float, model.size, half + 1), *archive.pair(f"{key}_error"), windows)
+        CertifiedValues(0, archive.array(key, float, model.size, half + 1), *archive.pair(f"{key}_error"), windows)
         for key in ("grid_lower", "grid_upper")
     )
     archive.check_cover(windows, model.table.pairs)

@@ -125,7 +125,7 @@ def from_archive(archive: Archive) -> Solution:
 
 
 def solution_for(mdp: MDP, method: str, answer: Answer[CVaR]) -> Solution:
-    return Solution(mdp, answer.objective.alpha, answer.objective.mean_weight, method, *answer.ends, answer)
+    return Solution(mdp, answer.objective.alpha, answer.objective.mean_weight, method, *answer.in_units, answer)
 
 
 def answer_of(solution: Solution) -> Answer[CVaR]:

@@ -36,7 +36,7 @@ class Answer(Generic[AnyObjective]):
     saved: Controller | None = None
 
     @property
-    def ends(self) -> tuple[float, float]:
+    def in_units(self) -> tuple[float, float]:
         """The bracket in the user's units."""
         lower, upper = self.objective.in_units(self.bracket.lower, self.bracket.upper, self.model.sign)
         return float(lower) + 0.0, float(upper) + 0.0

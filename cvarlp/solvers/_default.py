@@ -9,7 +9,7 @@ from cvarlp.solvers._proof import Proof
 from cvarlp.solvers.curves._goal import Goal
 from cvarlp.solvers.curves._prove import prove
 from cvarlp.solvers.extremes._extremes import solve_extremes
-from cvarlp.solvers.whole_costs._prove import prove as by_layers
+from cvarlp.solvers.whole_costs._prove import prove as by_whole_costs
 from cvarlp.support import _arguments
 from cvarlp.support._task import Task
 
@@ -29,7 +29,7 @@ def by_curves(model: Model, chosen: list[CVaR], tol: float | None, task: Task) -
     goal = Goal(core, extremes, inner, tol, task)
     proof: Proof[CVaR] | None = None
     if inner and (model.endless or model.goal is not None):
-        proof = by_layers(core, extremes, inner, tol, task)
+        proof = by_whole_costs(core, extremes, inner, tol, task)
         if proof is not None and task.reason is None:
             goal.noise = conclude(model, min(inner), extremes, proof).gap
     refined = False

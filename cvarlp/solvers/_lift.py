@@ -39,8 +39,8 @@ def lift(model: Model, rule: Rule, task: Task) -> Rule:
     return Rule(np.append(0, np.cumsum(kept))[rows], rule.threshold[entry][kept], action[kept], np.ones(kept.sum()))
 
 
-def _approaches(table: Table, inside: Flags, node: Ints, states: Ints, doors: Ints, task: Task) -> Ints:
-    """For each of `states`, a pair `inside` its node that leads to its door. One search serves a door of each node."""
+def _approaches(table: Table, inside: Flags, node: Ints, states: Ints, exits: Ints, task: Task) -> Ints:
+    """For each of `states`, a pair `inside` its node that leads to its exit. One search serves a exit of each node."""
     pairs = np.flatnonzero(inside)
     members, counts = np.unique(table.pair_state[pairs], return_counts=True)
     width = np.diff(table.outcomes)[pairs]
@@ -53,30 +53,30 @@ def _approaches(table: Table, inside: Flags, node: Ints, states: Ints, doors: In
         table.probability[outcome],
         np.full(len(outcome), -1.0),
     )
-    graph, distinct = Graph.of(moves), np.unique(doors)
+    graph, distinct = Graph.of(moves), np.unique(exits)
     distinct = distinct[np.argsort(node[distinct], kind="stable")]
     turn = np.zeros(len(node), np.int64)
     turn[distinct] = np.arange(len(distinct)) - np.searchsorted(node[distinct], node[distinct])
-    found, by_turn = np.empty(len(states), np.int64), np.argsort(turn[doors], kind="stable")
-    for own in np.split(by_turn, np.flatnonzero(np.diff(turn[doors][by_turn])) + 1):
+    found, by_turn = np.empty(len(states), np.int64), np.argsort(turn[exits], kind="stable")
+    for own in np.split(by_turn, np.flatnonzero(np.diff(turn[exits][by_turn])) + 1):
         task.check()
-        chosen = _quickest(graph, np.searchsorted(members, np.unique(doors[own])), task)
+        chosen = _quickest(graph, np.searchsorted(members, np.unique(exits[own])), task)
         found[own] = pairs[chosen[np.searchsorted(members, states[own])]]
     return found
 
 
-def _quickest(graph: Graph, doors: Ints, task: Task) -> Ints:
+def _quickest(graph: Graph, exits: Ints, task: Task) -> Ints:
     """Any chance of coming nearer arrives in the end, but that may take for ever, so seek the fewest expected steps."""
     moves = graph.table
-    nearer = towards(graph, np.ones(len(moves.action), bool), doors)
+    nearer = towards(graph, np.ones(len(moves.action), bool), exits)
     if len(moves.successor) == len(moves.action):
         return nearer
     state, waiting = graph.owner[moves.outcome_pair], nearer < 0
-    waiting[doors] = True
+    waiting[exits] = True
     timed = moves._replace(successor=np.where(waiting[state], state, moves.successor), reward=-1.0 * ~waiting[state])
     for change, chosen in policy_iteration(Backup.of(timed), np.zeros(len(nearer)), math.inf, task):
         if change < 0.01:
             taken = np.zeros(len(moves.action), bool)
             taken[chosen] = True
-            return chosen if ((towards(graph, taken, doors) >= 0) | waiting).all() else nearer
+            return chosen if ((towards(graph, taken, exits) >= 0) | waiting).all() else nearer
     return nearer

@@ -19,7 +19,7 @@ MODELS = int(os.environ.get("CVARLP_ENDLESS_MODELS", "14"))
 @pytest.fixture(params=["layers", "curves"])
 def solver(request, monkeypatch):
     if request.param == "curves":
-        monkeypatch.setattr(_default, "by_layers", lambda *_: None)
+        monkeypatch.setattr(_default, "by_whole_costs", lambda *_: None)
     return request.param
 
 

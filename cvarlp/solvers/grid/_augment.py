@@ -12,7 +12,7 @@ from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._table import NO_ACTION
 from cvarlp.solvers.grid._matrix import compile_rows
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import DEFAULT_BINS, FEWER_BINS, Certified, Problem, make_problem
+from cvarlp.solvers.grid._problem import DEFAULT_BINS, FEWER_BINS, CertifiedValues, Problem, make_problem
 from cvarlp.support import _arguments
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Rounding
@@ -32,13 +32,13 @@ class GridValues:
     """
 
     iterations: int
-    _certified: Certified = field(repr=False)
+    _certified: CertifiedValues = field(repr=False)
 
     @property
     def values(self) -> Floats:
         """The paper's value function, by state and budget, for the shifted rewards."""
-        half = self._certified.half
-        return np.pad(half, ((0, 0), (half.shape[1] - 1, 0)), mode="edge")
+        held = self._certified.values
+        return np.pad(held, ((0, 0), (held.shape[1] - 1, 0)), mode="edge")
 
     @property
     def error(self) -> float:

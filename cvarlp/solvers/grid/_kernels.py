@@ -122,13 +122,13 @@ def sweep(
     tilt: float,
     values: Floats,
     order: Ints,
-    ends: Ints,
+    unknown_until: Ints,
     spans: Ints,
     moved: Ints,
     notable: float,
     full: bool,
 ) -> tuple[float, int]:
-    """Update cells among ``1 : ends[s]`` in place; return the largest change and the work done.
+    """Update cells among ``1 : unknown_until[s]`` in place; return the largest change and the work done.
 
     A full sweep tries every action in every cell, and records in `spans` the stretch of budgets where
     each pair won. Other sweeps try a pair within its stretch only, and only where its successors moved.
@@ -138,7 +138,7 @@ def sweep(
     winner, reached = np.zeros(grid.half + 1, np.int64), np.empty(grid.half + 1, np.uint64)
     change, work = np.zeros(grid.half + 1), 0
     for s in order:
-        (begin, end), row = (1, ends[s]) if full else _stale(table, grid, s, spans, moved), values[s]
+        (begin, end), row = (1, unknown_until[s]) if full else _stale(table, grid, s, spans, moved), values[s]
         for k in range(begin, end):
             best[unsigned(k)] = -np.inf
         for pair in range(table.pairs[s], table.pairs[s + 1]):

@@ -26,7 +26,7 @@ def linear_program(problem: Problem, values: Floats, task: Task, warm_start: boo
     with task.guard():
         task.check()
         # Tolerances are absolute, so rewards are scaled to order one.
-        system, scale = problem.system, problem.unit
+        system, scale = problem.system, problem.reward_scale
         if not len(system.state):
             return 0
         basis = None

@@ -6,7 +6,7 @@ from cvarlp.solvers.grid import _value_iteration
 from cvarlp.solvers.grid._cvxpy import checked_solver
 from cvarlp.solvers.grid._linear_program import linear_program
 from cvarlp.solvers.grid._policy_iteration import policy_iteration
-from cvarlp.solvers.grid._problem import Certified, Problem
+from cvarlp.solvers.grid._problem import CertifiedValues, Problem
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
@@ -29,7 +29,7 @@ class Method:
                 raise ModelError("solver names a cvxpy solver, and needs method 'lp'")
             object.__setattr__(self, "solver", checked_solver(self.solver))
 
-    def run(self, problem: Problem, task: Task) -> Certified:
+    def run(self, problem: Problem, task: Task) -> CertifiedValues:
         """Solve, then certify what came back. If a limit ended the solve, the error is larger."""
         values = problem.first_guess()
         if self.name == "pi":

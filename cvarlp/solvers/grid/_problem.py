@@ -26,15 +26,15 @@ FEWER_BINS = "use fewer bins or raise max_memory"
 
 
 @dataclass(frozen=True, eq=False)
-class Certified:
+class CertifiedValues:
     """A grid solver's values for the budgets from 0 up.
 
-    The fixed point lies between `half` plus `below` and `half` plus `above`, and so does the value of
+    The fixed point lies between `values` plus `below` and `values` plus `above`, and so does the value of
     any policy that stays within `windows`.
     """
 
     iterations: int
-    half: Floats
+    values: Floats
     below: float
     above: float
     windows: Ragged
@@ -54,14 +54,14 @@ class Problem:
     max_memory: float
 
     @cached_property
-    def ends(self) -> Ints:
-        """Cells ``1 : ends[s]`` are unknown. Safe cells are known only while the mean has no weight."""
+    def unknown_until(self) -> Ints:
+        """Cells ``1 : unknown_until[s]`` are unknown. Safe cells are known only while the mean has no weight."""
         if self.tilt:
             return np.full(self.model.size, self.grid.half + 1)
         return _kernels.safe_indices(self.model.table, self.grid)
 
     @property
-    def unit(self) -> float:
+    def reward_scale(self) -> float:
         """The size of the differences between rewards, or of the one reward that there is."""
         low, high = self.model.reward_range
         return high - low or abs(high) or 1.0
@@ -79,7 +79,7 @@ class Problem:
     @cached_property
     def system(self) -> System:
         """The sparse operator on the unknown cells."""
-        count = np.maximum(self.ends - 1, 0)
+        count = np.maximum(self.unknown_until - 1, 0)
         self.check_matrix(count)
         state, index = np.repeat(np.arange(len(count)), count), ranges(np.ones_like(count), count)
         return compile_system(self.model.table, self.grid, self.tilt, state, index, self.first_guess())
@@ -100,10 +100,10 @@ class Problem:
             values += self.tilt * mean
         elif self.grid.upper:
             # Rounding up can make a budget safe that does not even cover the mean.
-            values[np.arange(self.grid.half + 1) >= self.ends[:, None]] = 0
+            values[np.arange(self.grid.half + 1) >= self.unknown_until[:, None]] = 0
         return values
 
-    def certify(self, values: Floats, iterations: int) -> Certified:
+    def certify(self, values: Floats, iterations: int) -> CertifiedValues:
         """Bound the error of any values, however they were found. Every solver ends here."""
         if not np.isfinite(values.sum()):
             values = self.first_guess()
@@ -111,7 +111,7 @@ class Problem:
         low, high, windows = _kernels.certify(self.model.table, self.grid, self.tilt, values, GRID_TIE * slack)
         windows = windows._replace(data=self.grid.origin + self.grid.step * windows.data)
         below, above = self.model.duration * (low - GRID_SLACKS * slack), self.model.duration * (high + slack)
-        return Certified(iterations, values, below, above, windows)
+        return CertifiedValues(iterations, values, below, above, windows)
 
 
 def make_grid(model: Model, bins: int, rounding: str, max_memory: float) -> Grid:

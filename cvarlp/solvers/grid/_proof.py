@@ -16,7 +16,7 @@ from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import Certified, Problem
+from cvarlp.solvers.grid._problem import CertifiedValues, Problem
 from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
@@ -32,8 +32,8 @@ class GridProof:
     model: Model
     extremes: Extremes
     grid: Grid
-    lower: Certified
-    upper: Certified
+    lower: CertifiedValues
+    upper: CertifiedValues
 
     def bracket(self, objective: CVaR) -> Bracket:
         lower, upper = self._at_start
@@ -55,7 +55,7 @@ class GridProof:
 
     @cached_property
     def _at_start(self) -> tuple[Floats, Floats]:
-        return at_start(self.model, self.lower.half), at_start(self.model, self.upper.half)
+        return at_start(self.model, self.lower.values), at_start(self.model, self.upper.values)
 
 
 def at_start(model: Model, values: Floats) -> Floats:

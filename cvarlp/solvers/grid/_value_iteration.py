@@ -24,7 +24,7 @@ def matrix_free(problem: Problem, values: Floats, task: Task, target: float | No
     """
     target, model = problem.target if target is None else target, problem.model
     spans, moved = np.zeros((len(model.table.action), 2), np.int64), np.zeros((len(values), 2), np.int64)
-    arguments = model.table, problem.grid, problem.tilt, values, problem.order, problem.ends, spans, moved
+    arguments = model.table, problem.grid, problem.tilt, values, problem.order, problem.unknown_until, spans, moved
     sweeps, least, settled = 0, math.inf, 0.0
     with task.guard():
         for _ in range(2 * most_sweeps(model)):

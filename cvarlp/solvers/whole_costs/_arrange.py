@@ -10,19 +10,19 @@ _JUMPS = 5
 _LONGEST = 8  # The cost up to which steps are joined, unless one alone has more. So many layers must be kept.
 
 
-def arrange(table: Table, over: Flags, starts: Flags) -> tuple[Table, Ints, Ints]:
+def arrange(table: Table, ended: Flags, starts: Flags) -> tuple[Table, Ints, Ints]:
     """The table of the states that need values, their order, and where in that each free loop begins and ends.
 
-    States come after their free successors, and those that are `over` come last.
+    States come after their free successors, and those that have `ended` come last.
     """
-    table, needed = _without_corridors(table, ~over & ~starts)
-    order, blocks = _sweeping_order(table, over | ~needed)
-    order = np.append(order, np.flatnonzero(over))
+    table, needed = _without_forced_steps(table, ~ended & ~starts)
+    order, blocks = _sweeping_order(table, ended | ~needed)
+    order = np.append(order, np.flatnonzero(ended))
     table = renumbered(table, order)
-    return _without_waits(table, blocks[-1]) if len(blocks) > 2 else table, order, blocks
+    return _without_free_self_loops(table, blocks[-1]) if len(blocks) > 2 else table, order, blocks
 
 
-def _without_corridors(table: Table, passable: Flags) -> tuple[Table, Flags]:
+def _without_forced_steps(table: Table, passable: Flags) -> tuple[Table, Flags]:
     """Step over states that have one outcome in all. Also says which states are still read."""
     first = table.outcomes[table.pairs]
     passable = passable & (np.diff(first) == 1)
@@ -39,7 +39,7 @@ def _without_corridors(table: Table, passable: Flags) -> tuple[Table, Flags]:
     return table._replace(successor=successor, reward=cost), needed
 
 
-def _without_waits(table: Table, moving: int) -> Table:
+def _without_free_self_loops(table: Table, moving: int) -> Table:
     """Solve for the free steps that stay put, in the first `moving` states. That leaves no larger a residual."""
     pair = table.outcome_pair
     state = table.pair_state[pair]
@@ -47,24 +47,24 @@ def _without_waits(table: Table, moving: int) -> Table:
     return table._replace(probability=chance / np.add.reduceat(chance, table.outcomes[:-1])[pair])
 
 
-def _sweeping_order(table: Table, over: Flags) -> tuple[Ints, Ints]:
+def _sweeping_order(table: Table, ended: Flags) -> tuple[Ints, Ints]:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
     state = table.pair_state[table.outcome_pair]
-    free = (table.reward == 0) & ~over[table.successor] & ~over[state]
+    free = (table.reward == 0) & ~ended[table.successor] & ~ended[state]
     first, successor = np.append(0, np.cumsum(free))[table.outcomes[table.pairs]], table.successor[free]
-    order = postorder(first, successor, np.flatnonzero(~over))[0]
-    place = np.zeros(len(over), np.int64)
+    order = postorder(first, successor, np.flatnonzero(~ended))[0]
+    place = np.zeros(len(ended), np.int64)
     place[order] = np.arange(len(order))
     edges = np.zeros(0, np.int64)
     if (place[successor] >= place[state[free]]).any():
-        graph = csr_array((np.ones(len(successor)), (state[free], successor)), shape=(len(over), len(over)))
+        graph = csr_array((np.ones(len(successor)), (state[free], successor)), shape=(len(ended), len(ended)))
         component = connected_components(graph, connection="strong")[1]
-        looping = np.zeros(len(over), bool)
+        looping = np.zeros(len(ended), bool)
         looping[component[successor][component[successor] == component[state[free]]]] = True
         # The last of a component's states to finish comes after all that the component leads to.
-        last = np.zeros(len(over), np.int64)
+        last = np.zeros(len(ended), np.int64)
         last[component[order]] = place[order]
         order = order[np.argsort(last[component[order]], kind="stable")]
         bounds = np.flatnonzero(np.diff(component[order], prepend=-1, append=-1))

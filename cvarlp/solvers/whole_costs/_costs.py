@@ -16,24 +16,24 @@ from cvarlp.support._types import Flags, Floats
 class Costs(NamedTuple):
     """`prize`, and by outcome the `cost`, are whole numbers of units. Rewards are within `SAME_REWARD` of those.
 
-    By state, `over` says that the episode is as good as ended.
+    By state, `ended` says that the episode is as good as ended.
     """
 
     unit: float
     prize: float
     cost: Floats
-    over: Flags
+    ended: Flags
 
 
 def find_costs(model: Model) -> Costs | None:
     table = model.table
-    state, over = table.pair_state[table.outcome_pair], model.resting
+    state, ended = table.pair_state[table.outcome_pair], model.resting
     if table.reward.max() > 0:
         paying = np.unique(state[table.reward != 0])
-        over = towards(Graph.of(table), np.ones(len(table.action), bool), paying) < 0
-    ending = over[table.successor] & ~over[state]
+        ended = towards(Graph.of(table), np.ones(len(table.action), bool), paying) < 0
+    ending = ended[table.successor] & ~ended[state]
     if (table.reward[~ending] > 0).any() or (unit := model.reward_unit) is None:
         return None
     whole = unit.multiples(table.reward)
     prize = float(whole.max(initial=0.0))
-    return Costs(unit.size, prize, prize * ending - whole + 0.0, over)
+    return Costs(unit.size, prize, prize * ending - whole + 0.0, ended)

@@ -19,7 +19,7 @@ from cvarlp.support._types import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class LayerProof:
+class WholeCostProof:
     """`values` holds the start's H at the budgets from 0 on, and each step may add `error` to it. Both are in units.
 
     The budget b of the recursion is ``(b - prize) * unit`` to the policy.

@@ -9,7 +9,7 @@ from cvarlp.model._model import Model
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.whole_costs._costs import Costs, find_costs
-from cvarlp.solvers.whole_costs._proof import LayerProof
+from cvarlp.solvers.whole_costs._proof import WholeCostProof
 from cvarlp.solvers.whole_costs._recursion import Recursion, TooManyLayers
 from cvarlp.support._rounding import MOST_LAYERS, allowance
 from cvarlp.support._task import Task
@@ -23,13 +23,13 @@ _EXACT = 1e-5  # Of the mean: the most that rounding may come to.
 
 def prove(
     model: Model, extremes: Extremes, objectives: Sequence[CVaR], tol: float | None, task: Task
-) -> LayerProof | None:
+) -> WholeCostProof | None:
     """Go on until no later budget can be the best, or the task is stopped. None leaves the model to the curves."""
     least, costs = min(objectives), find_costs(model)
     if costs is None or not _suits(model, extremes, costs, least.alpha, tol, task):
         return None
     recursion = Recursion(model, costs, extremes.mean.middle[0], least.premium, task)
-    resting, parts, count, best = model.at_start(costs.over), [], 0, math.inf
+    resting, parts, count, best = model.at_start(costs.ended), [], 0, math.inf
 
     def run(_: int) -> None:
         nonlocal count, best
@@ -53,7 +53,7 @@ def prove(
         return None
     if not parts:
         return None
-    return LayerProof(
+    return WholeCostProof(
         model, extremes, costs.unit, costs.prize, np.concatenate(parts), recursion.error, recursion.rule()
     )
 

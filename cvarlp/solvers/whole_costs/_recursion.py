@@ -14,7 +14,7 @@ from cvarlp.policy._controller import Rule
 from cvarlp.solvers.extremes._estimate import BATCH
 from cvarlp.solvers.whole_costs._arrange import arrange
 from cvarlp.solvers.whole_costs._costs import Costs
-from cvarlp.solvers.whole_costs._sweeps import CostTable, Layout, Progress, advance
+from cvarlp.solvers.whole_costs._sweeps import CostTable, RecursionState, SweepLayout, advance
 from cvarlp.support._rounding import LAYER_SLACKS, MOST_LAYERS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
@@ -30,12 +30,12 @@ class Recursion:
     def __init__(self, model: Model, costs: Costs, mean: Floats, premium: float, task: Task) -> None:
         self._task, self._model, self._costs = task, model, costs
         table = model.table._replace(reward=costs.cost)
-        base = np.where(costs.over, 0.0, (1 + premium) * np.maximum(costs.prize - mean / costs.unit, 0.0))
+        base = np.where(costs.ended, 0.0, (1 + premium) * np.maximum(costs.prize - mean / costs.unit, 0.0))
         q = table.expected((1 + premium) * table.reward + base[table.successor])
         self._neutral = first_largest(-q, table.pairs)
         self._rounding = LAYER_SLACKS * allowance(table.width, float(base.max()) + (1 + premium) * costs.prize)
         self._residual = float(np.abs(q[self._neutral] - base).max())
-        table, self._order, blocks = arrange(table, costs.over, model.start > 0)
+        table, self._order, blocks = arrange(table, costs.ended, model.start > 0)
         self._pair = table.action
         base, neutral = base[self._order], table.pairs[:-1] + (self._neutral - model.table.pairs[:-1])[self._order]
         pairs, outcomes, successor = (a.astype(np.uint32) for a in (table.pairs, table.outcomes, table.successor))
@@ -43,9 +43,9 @@ class Recursion:
         paid = premium * table.expected(table.reward)
         steps = CostTable(pairs, outcomes, successor, table.probability, table.reward, offset, paid)
         tie = allowance(table.width, 1.0)
-        self._layout = Layout(steps, base, neutral, blocks, float(table.reward.max()), tie, premium == 0)
+        self._layout = SweepLayout(steps, base, neutral, blocks, float(table.reward.max()), tie, premium == 0)
         switches = np.empty((len(base) + 1024, 3), np.int32)
-        self._progress = Progress(base, neutral.copy(), switches, np.array([1, 0]), np.zeros(1), task.halt)
+        self._progress = RecursionState(base, neutral.copy(), switches, np.array([1, 0]), np.zeros(1), task.halt)
 
     @property
     def error(self) -> float:

@@ -24,7 +24,7 @@ class CostTable(NamedTuple):
     paid: Floats
 
 
-class Layout(NamedTuple):
+class SweepLayout(NamedTuple):
     """The states in sweeping order, those that are over last. Of their `blocks`, every second one is a free loop.
 
     `deepest` is the largest cost. With `ends_at_zero`, a value of 0 stays so at all later budgets.
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     ends_at_zero: bool
 
 
-class Progress(NamedTuple):
+class RecursionState(NamedTuple):
     """Layers follow each other round the `ring`, whose length is a power of 2.
 
     `switches` lists (state, layer, pair) wherever `current` changed. `cursor` holds the next layer, and the number
@@ -55,7 +55,7 @@ class Progress(NamedTuple):
 
 
 @loop
-def advance(layout: Layout, progress: Progress, starts: Ints, weights: Floats, values: Floats) -> None:
+def advance(layout: SweepLayout, progress: RecursionState, starts: Ints, weights: Floats, values: Floats) -> None:
     """Fill as many layers as `values` has room for, unless halted or short of room for the switches."""
     size, ring, cursor, mask = len(layout.base), progress.ring, progress.cursor, len(progress.ring) - 1
     for done in range(len(values)):
@@ -84,7 +84,7 @@ def advance(layout: Layout, progress: Progress, starts: Ints, weights: Floats, v
 
 
 @inner
-def _settle(layout: Layout, progress: Progress, begin: int, end: int) -> None:
+def _settle(layout: SweepLayout, progress: RecursionState, begin: int, end: int) -> None:
     """Sweep a free loop from below. One more unit of budget saves at most 1."""
     ring, size, mask = progress.ring, len(layout.base), len(progress.ring) - 1
     for place in range(progress.cursor[0] * size + begin, progress.cursor[0] * size + end):
@@ -97,7 +97,7 @@ def _settle(layout: Layout, progress: Progress, begin: int, end: int) -> None:
 
 
 @inner
-def _unchanged(layout: Layout, progress: Progress, begin: int, end: int) -> int:
+def _unchanged(layout: SweepLayout, progress: RecursionState, begin: int, end: int) -> int:
     """Back up states for as long as the risk-neutral action stays among the best. Returns the first where it is not."""
     pairs, outcomes, _, probability, _, offset, paid = layout.steps
     ring, size, mask, near = progress.ring, len(layout.base), len(progress.ring) - 1, 1 + layout.tie
@@ -122,7 +122,7 @@ def _unchanged(layout: Layout, progress: Progress, begin: int, end: int) -> int:
 
 
 @inner
-def _back_up(layout: Layout, progress: Progress, begin: int, end: int, final: bool) -> float:
+def _back_up(layout: SweepLayout, progress: RecursionState, begin: int, end: int, final: bool) -> float:
     """A `final` sweep records the policy, and returns its largest change. Others return that beyond rounding."""
     pairs, outcomes, successor, probability, cost, offset, paid = layout.steps
     ring, layer, mask = progress.ring, progress.cursor[0], len(progress.ring) - 1
