@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from cvarlp.evaluation._given_policy import in_labels, plan_for
 from cvarlp.evaluation._judge import Judge
-from cvarlp.evaluation._plan import in_labels, plan_for
 from cvarlp.evaluation.distribution._facts import Interval
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.risk._arguments import objective, objectives, tail_mass

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.evaluation._plan import in_labels, plan_for, stuck
+from cvarlp.evaluation._given_policy import in_labels, plan_for, stuck
 from cvarlp.evaluation._rollouts import LOGGED, MAX_RECORDED, RolloutModel, Rollouts, play
 from cvarlp.evaluation._samples import Estimate, tail_mean, value_at_risk
 from cvarlp.evaluation._trajectories import Step, trajectories

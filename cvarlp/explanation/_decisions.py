@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation._plan import plan_for
+from cvarlp.evaluation._given_policy import plan_for
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.explanation._ranges import Ranges
 from cvarlp.explanation._walk import MAX_EPISODES, WalkResult, walk

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from cvarlp.evaluation._plan import plan_for
+from cvarlp.evaluation._given_policy import plan_for
 from cvarlp.explanation._decisions import Listing
 from cvarlp.explanation._figures import Assessor, Figure, Judged
 from cvarlp.explanation._page import ComparedPlan, page

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation._plan import stuck
+from cvarlp.evaluation._given_policy import stuck
 from cvarlp.evaluation.distribution._plan import Plan, entries_at
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._table import Table

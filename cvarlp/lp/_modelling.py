@@ -12,7 +12,7 @@ import numpy as np
 
 from cvarlp.lp._grid_policies import ConstrainedSolution, WholeGrid
 from cvarlp.lp._program import MASS, needs_tail, start_matrix
-from cvarlp.lp._units import Restated
+from cvarlp.lp._scaling import Restated
 from cvarlp.model._labels import find, index_of
 from cvarlp.model._mdp import MDP, find_state, model_of
 from cvarlp.risk._arguments import objective as checked_objective

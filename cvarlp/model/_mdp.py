@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.model._ends import Ends, at_horizon, episodes, read_ends
 from cvarlp.model._graph import topological
 from cvarlp.model._labels import find, index_of
 from cvarlp.model._model import Model
@@ -18,6 +17,7 @@ from cvarlp.model._refusal import dead_ends, refusal
 from cvarlp.model._remainders import settled
 from cvarlp.model._rows import Rows
 from cvarlp.model._table import NO_ACTION, Table, build_table
+from cvarlp.model._terminal import Ends, at_horizon, episodes, read_ends
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError

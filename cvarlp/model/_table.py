@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.model._causes import cause_of_range, cause_of_sum
 from cvarlp.model._probabilities import check_sums, rescaled
+from cvarlp.model._probability_errors import cause_of_range, cause_of_sum
 from cvarlp.model._rows import Rows
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvarlp.evaluation._given_policy import in_labels, plan_for
 from cvarlp.evaluation._judge import Judge
-from cvarlp.evaluation._plan import in_labels, plan_for
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import Policy

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.evaluation._arrays import rule_from_array
+from cvarlp.evaluation._policy_array import rule_from_array
 from cvarlp.evaluation.distribution._plan import Fault, Plan, plan_of
 from cvarlp.model._labels import index_of
 from cvarlp.model._mdp import MDP, find_state, model_of
