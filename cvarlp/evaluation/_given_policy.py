@@ -63,11 +63,12 @@ def _explained(mdp: MDP, fault: Fault) -> ModelError:
     state, goal = show(mdp.states[fault.state]), show_some(mdp.goal or ())
     paying = "gaining" if fault.kind == "earning" else "paying" if mdp.sense == "cost" else "losing"
     loop = f"it can reach state {state} and then go round for ever"
+    never = f"the policy may never arrive at {goal}" if goal else "the policy may never arrive"
     text = {
         "stuck": str(stuck(mdp, fault.state)),
         "dead end": f"the policy may never arrive at {goal}: it can end in state {state}, which is no goal",
-        "idle": f"the policy may never arrive{' at ' * bool(goal)}{goal}: {loop}",
-    }.get(fault.kind, f"the policy may never arrive{' at ' * bool(goal)}{goal}: {loop}, {paying} as it goes")
+        "idle": f"{never}: {loop}",
+    }.get(fault.kind, f"{never}: {loop}, {paying} as it goes")
     doubt = ", unless its budget rules that out, and it has too many budgets to tell; simulate can play it"
     return ModelError(text if fault.certain else text + doubt)
 
@@ -124,7 +125,8 @@ def _from_mappings(mdp: MDP, policy: Any, stepwise: bool) -> Rule:
         return f"the policy in state {show(mdp.states[owners(rows)[entry] % len(mdp.states)])}"
 
     probability = settled(np.array(chances), rows, place)
-    for entry in np.flatnonzero(probability < 0)[:1]:
+    if (probability < 0).any():
+        entry = int((probability < 0).argmax())
         raise ModelError(f"{place(entry)} has the chance {probability[entry]:g}, which is negative")
     check_sums(probability, rows, lambda row: place(rows[row]))
     kept = probability > 0

@@ -52,9 +52,8 @@ def rule_from_array(mdp: MDP, policy: Any) -> tuple[Rule, bool]:
     action, chance = np.full(rows[-1], NO_ACTION), np.ones(rows[-1])
     action[stated], chance[stated] = first.action, first.chance
     check_sums(chance, rows, lambda row: f"the policy in state {show(mdp.states[row % size])}")
-    for e in (
-        np.flatnonzero(model_of(mdp).table.find_pairs(first.row % size, first.action) < 0)[:1] if len(first.row) else ()
-    ):
+    if len(first.row) and (missing := model_of(mdp).table.find_pairs(first.row % size, first.action) < 0).any():
+        e = missing.argmax()
         state, wanted = mdp.states[first.row[e] % size], mdp.actions[first.action[e]]
         raise ModelError(f"state {show(state)} has no action {show(wanted)}, only {show_some(mdp.actions_at(state))}")
     return Rule(rows, np.full(rows[-1], -np.inf), action, rescaled(chance, rows)), first.stepwise
@@ -134,7 +133,8 @@ def _from_actions(mdp: MDP, name: str, array: Any, index: dict[Any, int]) -> _Re
     deciding, row = _deciding(mdp, array.shape)
     entries, problem = array[deciding].tolist(), None
     action = np.fromiter(map(number, entries), np.int64, len(entries))
-    for e in np.flatnonzero(action == _UNKNOWN)[:1]:
+    if (unknown := action == _UNKNOWN).any():
+        e = unknown.argmax()
         state = mdp.states[row[e] % len(mdp.states)]
         problem = f"state {show(state)} has {show(entries[e])}, which is none of {show_some(index)}"
     return _Reading(name, array.ndim == 2, row[action >= 0], action[action >= 0], np.ones((action >= 0).sum()), problem)
@@ -148,7 +148,9 @@ def _from_chances(mdp: MDP, name: str, array: Any) -> _Reading:
         return _Reading(name, False, row, row, row, "its entries are not all numbers")
     chances = chances.astype(float)
     sums = chances.sum(axis=1)
-    for e in np.flatnonzero(~((chances >= 0).all(axis=1) & ((sums == 0) | (np.abs(sums - 1) <= 0.02))))[:1]:
+    valid = (chances >= 0).all(axis=1) & ((sums == 0) | (np.abs(sums - 1) <= 0.02))
+    if not valid.all():
+        e = valid.argmin()
         state = mdp.states[row[e] % len(mdp.states)]
         problem = f"state {show(state)} has {show_some(chances[e].tolist())}, which are not chances that sum to 1"
     if problem is None:

@@ -61,11 +61,11 @@ class ConstrainedSolution:
 
     @property
     def bound(self) -> float | None:
-        return self._found and self._found[0]
+        return None if self._found is None else self._found[0]
 
     @property
     def gap(self) -> float | None:
-        return self._found and self._found[1]
+        return None if self._found is None else self._found[1]
 
     @cached_property
     def _found(self) -> Any:

@@ -130,11 +130,11 @@ class MDP:
     def __repr__(self) -> str:
         horizon = "" if self.horizon is None else f", horizon={self.horizon}"
         goal = "" if self.goal is None else f", goal={show_some(self.goal, 1)}"
+        paid = ", with terminal values" if self.terminal_value else ""
         return (
             f"<MDP: {len(self.states):,} states, {len(self.actions):,} actions, "
             f"{len(rows_of(self).state):,} outcomes, {self.sense}s, discount={self.discount:g}{horizon}{goal}"
-            f"{', with terminal values' * bool(self.terminal_value)}"
-            f"{''.join('; ' + note for note in self._notes)}>"
+            f"{paid}{''.join('; ' + note for note in self._notes)}>"
         )
 
     def _content(self) -> tuple[Any, ...]:
@@ -242,7 +242,8 @@ def start_weights(start: Start, states: tuple[Label, ...], index: Mapping[Label,
         weights[find("start state", label, index)] += _arguments.number(name, weight, -1e-6, 1 + 1e-6)
     if not isinstance(start, BuiltStart):
         weights = settled(weights, np.array([0, len(weights)]), lambda s: f"the start, state {show(states[s])}")
-    for s in np.flatnonzero(weights < 0)[:1]:
+    if (weights < 0).any():
+        s = int((weights < 0).argmax())
         _arguments.number(f"the start probability of {show(states[s])}", weights[s], 0, 1)
     check_sums(weights, np.array([0, len(weights)]), lambda _: "the start distribution")
     support = weights > 0

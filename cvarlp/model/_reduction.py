@@ -54,11 +54,12 @@ def reduce(table: Table, start: Floats, goal: Flags | None) -> Reduction:
         # A loop that the start cannot reach is no reason to refuse.
         reached = _reached(table, allowed | (goal is None), starts)[graph.owner]
         allowed &= reached
-        for pair in np.flatnonzero(earning & reached & ~allowed & (goal is None))[:1]:
+        if goal is None and (endless := earning & reached & ~allowed).any():
+            pair = endless.argmax()
             raise NoAnswer(int(graph.owner[pair]), int(pair))
     alive = np.logical_or.reduceat(allowed, table.pairs[:-1])
-    for state in starts[~alive[starts]][:1]:
-        raise NoAnswer(int(state))
+    if not alive[starts].all():
+        raise NoAnswer(int(starts[alive[starts].argmin()]))
     reduction = _collapse(graph, allowed, inside & allowed, np.where(alive, component, -1), goal is None)
     if (earning & allowed).any() and (found := _unproven(reduction.table)) >= 0:
         raise NoAnswer(int(graph.owner[reduction.pair[found]]), int(reduction.pair[found]))

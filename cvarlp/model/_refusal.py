@@ -48,9 +48,9 @@ def dead_ends(model: Model, states: tuple[Label, ...]) -> tuple[str, ...]:
     table = model.table
     entering = np.logical_or.reduceat(dead[table.successor], table.outcomes[:-1]) & ~dead[table.pair_state]
     named = show_some([states[s] for s in np.flatnonzero(dead)], 3)
-    return (f"no plan may risk the dead ends {named}, which {entering.sum():,} of the choices enter",) * bool(
-        entering.any()
-    )
+    if not entering.any():
+        return ()
+    return (f"no plan may risk the dead ends {named}, which {entering.sum():,} of the choices enter",)
 
 
 def _chance_text(model: Model, safe: Flags, hopeless: Flags) -> str:

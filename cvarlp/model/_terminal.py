@@ -101,7 +101,8 @@ def _values(given: Any, index: Mapping[Label, int], payable: Flags) -> Floats:
     if hasattr(given, "items"):
         for label, value in given.items():
             enter(find("state with a terminal value,", label, index), value)
-        for s in np.flatnonzero((values != 0) & ~payable)[:1]:
+        if (unpaid := (values != 0) & ~payable).any():
+            s = int(unpaid.argmax())
             warn(
                 f"the terminal value of state {show(states[s])} is never paid, since no episode ends there; "
                 "give a horizon, or make it a goal"

@@ -123,9 +123,10 @@ def read_archive(path: File, max_memory: float) -> Archive:
                 arrays |= {"goal": np.empty(0, np.int64), "terminal_value": np.empty(0)}
             if header["version"] == 1:
                 arrays["curve_shift"] = np.zeros(2)
-            for kind in ("mean", "sure") if header["version"] < 3 else ():
-                if f"{kind}_values" in arrays:
-                    arrays[f"{kind}_lower"] = arrays[f"{kind}_upper"] = arrays[f"{kind}_values"]
+            if header["version"] < 3:
+                for kind in "mean", "sure":
+                    if f"{kind}_values" in arrays:
+                        arrays[f"{kind}_lower"] = arrays[f"{kind}_upper"] = arrays[f"{kind}_values"]
             return Archive(name, header, arrays)
     except ModelError:
         raise

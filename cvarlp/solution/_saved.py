@@ -96,7 +96,7 @@ def unpack(archive: Archive) -> tuple[MDP, Answer[CVaR]]:
     tracker = Tracker(grid, *archive.pair("budget_range"))
     budget = float(archive.array("initial_budget", float))
     ends = [model.sign * float(archive.array(name, float, infinite=model.endless)) for name in ("lower", "upper")]
-    lower, upper = ends[:: int(model.sign)]
+    lower, upper = ends if model.sign > 0 else reversed(ends)
     chosen, saved = objective(header["alpha"], header["mean_weight"]), Controller(budget, rule, tracker, model.horizon)
     return mdp, Answer(whole, chosen, extremes, proof, source, Bracket(lower, upper, budget), saved)
 

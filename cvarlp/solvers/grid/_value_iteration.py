@@ -36,7 +36,7 @@ def matrix_free(problem: Problem, values: Floats, task: Task, target: float | No
             task.show(f"value iteration: residual {change:.1e}, target {target:.1e}")
             # Cheap sweeps need not contract, so they are used only while they pay, and longer once actions stay put.
             goal = max(change / (_STEP if change > 2 * settled else _STEP**3), target / 2)
-            spare, settled = _CHEAP_WORK * work * (change < least), change
+            spare, settled = (_CHEAP_WORK * work if change < least else 0.0), change
             while spare > 0 and settled > goal:
                 task.check()
                 settled, work = sweep(*arguments, max(goal, settled / _NOTABLE) / 2, False)
