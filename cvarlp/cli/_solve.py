@@ -115,7 +115,8 @@ def _print_results(results: list[dict[str, Any]]) -> None:
     print(table(list(columns), zip(*columns.values(), strict=True)), end="\n\n")
     for alpha, result in zip(columns["alpha"], results, strict=True):
         endless = result["lower"] == result["upper"] and math.isinf(result["lower"])
-        print(f"alpha {alpha}: the {result['meaning']}{', which has no limit under any policy' * endless}")
+        remark = ", which has no limit under any policy" if endless else ""
+        print(f"alpha {alpha}: the {result['meaning']}{remark}")
 
 
 def _middle(lower: float, upper: float) -> float:

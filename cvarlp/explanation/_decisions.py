@@ -80,7 +80,7 @@ class Decisions(Sequence[Decision]):
         shown, listing = self._order[: self._printed], self._listing
         columns = listing.in_words(shown) | {"frequency": listing.often(listing.walk.usage.frequency[shown])}
         lines = table(list(columns), zip(*columns.values(), strict=True), range(len(columns) - 1))
-        more = [f"... and {len(self) - len(shown):,} more rows"] * (len(self) > len(shown))
+        more = [f"... and {len(self) - len(shown):,} more rows"] if len(self) > len(shown) else []
         return "\n".join([lines, *more, "", *listing.notes()])
 
 
@@ -130,7 +130,7 @@ class Listing:
         columns["state"] = [printable(row.state) for row in rows]
         if ranges.crossed[entries].any():
             columns[ranges.title] = ranges.in_words(entries)
-        chances = [f" (with chance {row.probability:.3g})" * (row.probability < 1) for row in rows]
+        chances = [f" (with chance {row.probability:.3g})" if row.probability < 1 else "" for row in rows]
         return columns | {"action": [printable(row.action) + told for row, told in zip(rows, chances, strict=True)]}
 
     def often(self, frequencies: Floats) -> list[str]:
@@ -142,8 +142,8 @@ class Listing:
 
     def notes(self) -> list[str]:
         mdp, found = self.mdp, self.walk
-        discounted = mdp.horizon is None and mdp.discount < 1
-        notes = [f"Frequency is the mean number of times in an episode{', with later steps discounted' * discounted}."]
+        discounted = ", with later steps discounted" if mdp.horizon is None and mdp.discount < 1 else ""
+        notes = [f"Frequency is the mean number of times in an episode{discounted}."]
         if found.episodes is None:
             notes.append("It is exact: every path was followed.")
         else:
@@ -153,7 +153,8 @@ class Listing:
                 f"{100 * found.unfinished:.3g}% of episodes had not ended after {found.steps:,} steps, and were cut."
             )
         if np.isfinite(self.ranges.budgets[found.usage.frequency > 0]).any():
-            notes.append(f"Thresholds that no {'sampled ' * bool(found.episodes)}episode crosses are not shown.")
+            episode = "sampled episode" if found.episodes else "episode"
+            notes.append(f"Thresholds that no {episode} crosses are not shown.")
         if self.ranges.crossed.any() and self.ranges.totals is None:
             notes.append(self.on_the_budget())
         elif self.ranges.crossed.any() and mdp.discount < 1:
@@ -163,8 +164,10 @@ class Listing:
     def on_the_budget(self) -> str:
         tracker = self.plan.tracker
         moves = ["add the reward" if self.ranges.sign > 0 else "subtract the cost"]
-        moves += [f"divide by {tracker.grid.discount:.12g}"] * (tracker.grid.discount < 1)
-        moves += ["round down to the grid"] * (tracker.grid.half > 0)
+        if tracker.grid.discount < 1:
+            moves.append(f"divide by {tracker.grid.discount:.12g}")
+        if tracker.grid.half:
+            moves.append("round down to the grid")
         if tracker.grid.discount == 1 or tracker.grid.half:
             moves += [f"keep it between {tracker.low + 0.0:,.6g} and {tracker.high + 0.0:,.6g}"]
         start = float(f"{self.plan.budget:.6g}") + 0.0

@@ -57,6 +57,11 @@ class Figure(NamedTuple):
         return Figure(value, low, high, False)
 
     @property
+    def is_known(self) -> bool:
+        """Whether there is a finite value to show."""
+        return math.isfinite(self.value)
+
+    @property
     def width(self) -> float:
         return 0.0 if self.low == self.high else self.high - self.low
 
@@ -149,14 +154,19 @@ class Assessor:
             ], complete
         tol = _ROUGH * max(size, spread) if spread < math.inf else None
         with suppress(SolveError):
-            for weight in (0.0,) * blended + _WEIGHTS if self.alpha else ():
-                played = self._sample(solve(self.mdp, self.alpha, mean_weight=weight, tol=tol, **self.limits).policy)
-                mean, cvar = (Figure.sampled(*each).value for each in (played.mean(), played.cvar(self.alpha)))
-                found += [Option(mean, cvar, _blend(weight), (False, False))] * math.isfinite(mean + cvar)
-            for alpha in _ALPHAS if cheap else ():
-                judged = evaluate(self.mdp, solve(self.mdp, alpha, tol=tol, **self.limits).policy, 0, **self.limits)
-                certain = judged.lower if self.mdp.sense == "reward" else judged.upper
-                found.append(Option(judged.mean, certain, f"For the worst {alpha:.0%}"))
+            if self.alpha:
+                for weight in (0.0, *_WEIGHTS) if blended else _WEIGHTS:
+                    policy = solve(self.mdp, self.alpha, mean_weight=weight, tol=tol, **self.limits).policy
+                    played = self._sample(policy)
+                    mean, cvar = Figure.sampled(*played.mean()), Figure.sampled(*played.cvar(self.alpha))
+                    if mean.is_known and cvar.is_known:
+                        found.append(Option(mean.value, cvar.value, _blend(weight), (False, False)))
+            elif cheap:
+                for alpha in _ALPHAS:
+                    policy = solve(self.mdp, alpha, tol=tol, **self.limits).policy
+                    judged = evaluate(self.mdp, policy, 0, **self.limits)
+                    certain = judged.lower if self.mdp.sense == "reward" else judged.upper
+                    found.append(Option(judged.mean, certain, f"For the worst {alpha:.0%}"))
             return found, bool(found)
         return found, False
 

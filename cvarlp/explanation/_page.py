@@ -109,7 +109,7 @@ def page(solution: Solution, alpha: float, plans: Sequence[ComparedPlan], others
 
 def _numbers(plans: Sequence[Judged]) -> Numbers:
     """Four digits, and up to two more if it takes them to show a real difference between plans."""
-    values = [figure.value for figure in (plans[0].mean, plans[0].cvar, plans[1].mean) if math.isfinite(figure.value)]
+    values = [figure.value for figure in (plans[0].mean, plans[0].cvar, plans[1].mean) if figure.is_known]
     digits = Digits.for_values(values, 4)
     if digits.exponent:
         return Numbers(digits)

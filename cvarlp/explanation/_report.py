@@ -73,7 +73,7 @@ def report(
         Show the work in hand, if standard error is a terminal.
     """
     if not isinstance(solution, Solution):
-        hint = "; give any other plan's policy as the baseline" * hasattr(solution, "policy")
+        hint = "; give any other plan's policy as the baseline" if hasattr(solution, "policy") else ""
         raise ModelError(f"a report needs what solve or load returns, not {show(solution)}{hint}")
     check_writable(path)
     for name, describe in ("describe_state", describe_state), ("describe_action", describe_action):

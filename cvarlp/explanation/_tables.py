@@ -62,14 +62,16 @@ def settings(mdp: MDP, names: Names) -> dict[str, str]:
         "Size": f"{len(mdp.states):,} states, {len(mdp.actions):,} actions, {len(rows_of(mdp).state):,} outcomes",
         "Payoffs": "rewards: higher is better" if model.sign > 0 else "costs: lower is better",
         "Start": _some(
-            (names.state(s) + f" ({share(p)})" * (len(start) > 1) for s, p in start.items()), "; ", len(start)
+            (f"{names.state(s)} ({share(p)})" if len(start) > 1 else names.state(s) for s, p in start.items()),
+            "; ",
+            len(start),
         ),
-        "Horizon": "none" if mdp.horizon is None else f"{mdp.horizon:,} step{'s' * (mdp.horizon > 1)}",
+        "Horizon": "none" if mdp.horizon is None else _steps(mdp.horizon),
         "Discount": "none"
         if mdp.discount == 1
         else f"each step counts {percent(mdp.discount)} as much as the one before",
         "Goal": _some(map(names.state, mdp.goal or ()), "; ", len(mdp.goal or ())),
-        "Paid at the end": "an amount that depends on the last state" * bool(mdp.terminal_value),
+        "Paid at the end": "an amount that depends on the last state" if mdp.terminal_value else "",
         "Notes": printable("; ".join(notes_of(mdp))),
     }
     return {name: text for name, text in rows.items() if text}
@@ -79,21 +81,25 @@ def share(value: float) -> str:
     return "<0.1%" if 0 < value < 0.0005 else f"{100 * value:.1f}%"
 
 
+def _steps(count: int) -> str:
+    return "1 step" if count == 1 else f"{count:,} steps"
+
+
 def _table(listing: Listing, entries: Ints, weights: Floats, names: Names) -> dict[str, Any]:
     """Where no row can come up twice, a frequency is a share of episodes; elsewhere a share of decisions is plainer."""
     model, ranges, shown = model_of(listing.mdp), listing.ranges, entries[:_ROWS]
     once, total = bool(listing.plan.stride or model.depth), listing.walk.usage.frequency.sum()
     rows, title = [], "budget" if ranges.totals is None else f"{names.payoff} so far"
     for row, entry, words in zip(listing.rows(shown), shown, ranges.in_words(shown), strict=True):
-        when = (
-            []
-            if row.step is None
-            else [f"after {row.step:,} step{'s' * (row.step > 1)}" if row.step else "at the start"]
-        )
+        when = []
+        if row.step is not None:
+            when.append(f"after {_steps(row.step)}" if row.step else "at the start")
+        if ranges.crossed[entry].any():
+            when.append(f"{title} {words.replace('-', MINUS)}")
         rows.append(
             {
                 "state": names.state(row.state),
-                "when": ", ".join(when + [f"{title} {words.replace('-', MINUS)}"] * bool(ranges.crossed[entry].any())),
+                "when": ", ".join(when),
                 "action": names.action(row.action),
                 "often": share(weights[entry] / (1 if once else total)),
             }
@@ -115,7 +121,7 @@ def _some(texts: Iterable[str], separator: str, count: int | None = None) -> str
     if count is None:
         count = len(texts := list(dict.fromkeys(texts)))
     shown = separator.join(text for _, text in zip(range(_LISTED), texts, strict=False))
-    return shown + f"{separator}{count - _LISTED:,} more" * (count > _LISTED)
+    return f"{shown}{separator}{count - _LISTED:,} more" if count > _LISTED else shown
 
 
 def _described(kind: str, describe: Describe, label: Label) -> str:

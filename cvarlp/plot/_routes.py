@@ -43,7 +43,8 @@ def routes(mdp: MDP, policy: Policy, simulation: Simulation, text: str = CRATER_
     ax = axes(ax, height=float(np.clip(0.6 + 5 * len(lines) / width, 2.5, 7)))
     ax.set_facecolor("black")
     image = ax.imshow(visits, cmap="Blues", vmin=0, vmax=1.4 * np.nanmax(visits))
-    ax.figure.colorbar(image, ax=ax, label="visits per episode" + ", discounted" * (mdp.discount < 1), shrink=0.8)
+    label = "visits per episode, discounted" if mdp.discount < 1 else "visits per episode"
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
     size = float(np.clip(160 / max(width, len(lines)), 3, 14))
     for state, mark in marks.items():
         if mark != ".":
