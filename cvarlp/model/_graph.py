@@ -16,26 +16,27 @@ def postorder(first: Ints, successor: Ints, roots: Ints) -> tuple[Ints, Ints]:
     """
     size = len(first) - 1
     order, height = np.empty(size, np.int64), np.zeros(size, np.int64)
-    path, cursor = np.empty(size, np.int64), np.zeros(size, np.int64)  # 0: unseen. -1: finished.
+    path, next_edge = np.empty(size, np.int64), np.empty(size, np.int64)
+    seen, finished = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
     count = 0
     for root in roots:
-        top = -1
-        if cursor[root] == 0:
-            top, path[0], cursor[root] = 0, root, first[root] + 1
+        if seen[root]:
+            continue
+        top, path[0], seen[root], next_edge[root] = 0, root, True, first[root]
         while top >= 0:
             s = path[top]
-            if cursor[s] > first[s + 1]:
-                order[count], cursor[s] = s, -1
+            if next_edge[s] == first[s + 1]:
+                order[count], finished[s] = s, True
                 count, top = count + 1, top - 1
                 continue
-            t = successor[cursor[s] - 1]
-            if cursor[t] == 0:
+            t = successor[next_edge[s]]
+            if not seen[t]:
                 top += 1
-                path[top], cursor[t] = t, first[t] + 1
+                path[top], seen[t], next_edge[t] = t, True, first[t]
             else:
-                if cursor[t] < 0:
+                if finished[t]:
                     height[s] = max(height[s], height[t] + 1)
-                cursor[s] += 1
+                next_edge[s] += 1
     return order[:count], height
 
 

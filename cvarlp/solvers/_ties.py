@@ -33,7 +33,7 @@ def mean_values(model: Model, extremes: Extremes, places: Ints) -> tuple[Ints, F
     table, (pairs, groups) = model.table, _pairs_of(model, places)
     ahead = np.repeat(places - places % model.size + model.stride, np.diff(groups))
     means = np.empty(len(pairs))
-    _fill_means(table, model.discount, extremes.mean.lower.ravel(), np.column_stack([pairs, ahead]), means)
+    _fill_means(table, model.discount, extremes.mean.lower.ravel(), pairs, ahead, means)
     return groups, means
 
 
@@ -51,10 +51,10 @@ def break_ties(model: Model, extremes: Extremes, places: Ints, windows: Ragged) 
         return _by_cells(model, extremes, [Ragged(*ends, data) for ends in zip(first, last, strict=True)])
     means = mean_values(model, extremes, places)[1][:, None]
     counts = np.ones(len(neutral), np.int64)
-    counts[places], entries = _choose(groups, windows, np.empty(0), means, 0.0)
+    counts[places], thresholds, chosen = _choose(groups, windows, np.empty(0), means, 0.0)
     rows = np.append(0, np.cumsum(counts))
     threshold, pair, own = np.full(rows[-1], -np.inf), np.repeat(neutral, counts), np.repeat(~others, counts)
-    threshold[own], pair[own] = entries[::2], pairs[entries[1::2].astype(np.int64)]
+    threshold[own], pair[own] = thresholds, pairs[chosen]
     return Rule(rows, threshold, model.table.action[pair], np.ones(len(pair)))
 
 
@@ -65,12 +65,12 @@ def _pairs_of(model: Model, places: Ints) -> tuple[Ints, Ints]:
 
 
 @loop
-def _fill_means(table: Table, discount: float, values: Floats, pairs: Ints, out: Floats) -> None:
-    """`pairs` has rows of a pair, and of where the values after it begin."""
+def _fill_means(table: Table, discount: float, values: Floats, pairs: Ints, ahead: Ints, out: Floats) -> None:
+    """Fill `out` with the mean of each of `pairs`, whose next step's `values` begin at `ahead`."""
     for i in range(len(pairs)):
         out[i] = 0.0
-        for o in range(table.outcomes[pairs[i, 0]], table.outcomes[pairs[i, 0] + 1]):
-            out[i] += table.probability[o] * (table.reward[o] + discount * values[pairs[i, 1] + table.successor[o]])
+        for o in range(table.outcomes[pairs[i]], table.outcomes[pairs[i] + 1]):
+            out[i] += table.probability[o] * (table.reward[o] + discount * values[ahead[i] + table.successor[o]])
 
 
 def _by_cells(model: Model, extremes: Extremes, windows: Sequence[Ragged]) -> Rule:
@@ -93,11 +93,10 @@ def _by_cells(model: Model, extremes: Extremes, windows: Sequence[Ragged]) -> Ru
                     break
         ahead, mean = mean, np.empty_like(mean)
         _sweep(table, model.discount, kind, reached, np.ones_like(allowed), ahead, mean, q)
-        counts, entries = _choose(table.pairs, layer, edges, q, 1e-12 * scale)
-        layers.append((counts, entries))
+        layers.append(_choose(table.pairs, layer, edges, q, 1e-12 * scale))
         mean = np.maximum.reduceat(np.where(allowed, q, -np.inf), table.pairs[:-1])
-    counts, entries = (np.concatenate(column[::-1]) for column in zip(*layers, strict=True))
-    threshold, action = entries[::2].copy(), table.action[entries[1::2].astype(np.int64)]
+    counts, threshold, chosen = (np.concatenate(column[::-1]) for column in zip(*layers, strict=True))
+    action = table.action[chosen]
     return Rule(np.append(0, np.cumsum(counts)), threshold, action, np.ones(len(action)))
 
 
@@ -146,11 +145,11 @@ def _sweep(
 
 
 @kernel
-def _choose(groups: Ints, windows: Ragged, edges: Floats, q: Floats, noise: float) -> tuple[Ints, Floats]:
-    """Walk each state's budgets upwards; return the number of entries per state, and their (threshold, pair)."""
+def _choose(groups: Ints, windows: Ragged, edges: Floats, q: Floats, noise: float) -> tuple[Ints, Floats, Ints]:
+    """The best admissible pair at each budget: the number of entries by state, their thresholds and their pairs."""
     counts = np.zeros(len(groups) - 1, np.int64)
-    cursor, ends = 2 * windows.first, windows.data
-    entries, size = np.empty(64), 0
+    next_end, ends = 2 * windows.first, windows.data
+    thresholds, taken, size = np.empty(32), np.empty(32), 0
     for s in range(len(counts)):
         budget, cell, current = -np.inf, 0, -1
         while budget < np.inf:
@@ -159,19 +158,20 @@ def _choose(groups: Ints, windows: Ragged, edges: Floats, q: Floats, noise: floa
             event = edges[cell] if cell < len(edges) else np.inf
             chosen, best = -1, -np.inf
             for pair in range(groups[s], groups[s + 1]):
-                while cursor[pair] < 2 * windows.last[pair] and ends[cursor[pair]] <= budget:
-                    cursor[pair] += 1
-                if cursor[pair] < 2 * windows.last[pair]:
-                    event = min(event, ends[cursor[pair]])
+                while next_end[pair] < 2 * windows.last[pair] and ends[next_end[pair]] <= budget:
+                    next_end[pair] += 1
+                if next_end[pair] < 2 * windows.last[pair]:
+                    event = min(event, ends[next_end[pair]])
                     value = q[pair, cell] + (noise if pair == current else 0.0)
-                    if cursor[pair] % 2 == 1 and (chosen < 0 or value > best):
+                    is_open = next_end[pair] % 2 == 1  # The next end closes a window.
+                    if is_open and (chosen < 0 or value > best):
                         chosen, best = pair, value
             if chosen < 0:
                 raise AssertionError("the solver left a budget with no admissible action")
             if chosen != current:
-                entries = reserve(entries, size + 2)
-                entries[size], entries[size + 1] = budget, chosen
-                size, current = size + 2, chosen
+                thresholds, taken = reserve(thresholds, size + 1), reserve(taken, size + 1)
+                thresholds[size], taken[size] = budget, chosen
+                size, current = size + 1, chosen
                 counts[s] += 1
             budget = event
-    return counts, entries[:size]
+    return counts, thresholds[:size], taken[:size].astype(np.int64)

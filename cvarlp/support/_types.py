@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[Any]
+Records: TypeAlias = NDArray[Any]  # A structured array, whose fields kernels read by name.
 Label: TypeAlias = Any
 Start: TypeAlias = Label | Mapping[Label, float]
 Sense: TypeAlias = Literal["reward", "cost"]

@@ -12,8 +12,9 @@ from cvarlp.model._table import Table
 from cvarlp.policy._budget import Grid, grid_index, grid_offset
 from cvarlp.support._jit import kernel, shared, unsigned
 from cvarlp.support._ragged import Ragged, reserve
-from cvarlp.support._types import Floats, Ints
+from cvarlp.support._types import Floats, Ints, Records
 
+STRETCH = np.dtype([("begin", np.int64), ("end", np.int64)])  # The budget indices ``begin : end``.
 _SET_UP = 32  # What it costs to start on a stretch, in cells.
 
 
@@ -97,19 +98,19 @@ def _back_up(
 
 
 @kernel
-def _stale(table: Table, grid: Grid, state: int, spans: Ints, moved: Ints) -> tuple[int, int]:
+def _stale(table: Table, grid: Grid, state: int, spans: Records, moved: Records) -> tuple[int, int]:
     """A stretch of budgets that holds those where a pair, within its span, leads to a cell that has moved."""
     first, last = grid.half + 1, 0
     for pair in range(table.pairs[state], table.pairs[state + 1]):
-        if spans[pair, 0] < spans[pair, 1]:
+        if spans[pair].begin < spans[pair].end:
             low, high = np.inf, -np.inf
             for o in range(table.outcomes[pair], table.outcomes[pair + 1]):
-                begin, end = moved[table.successor[o], 0], moved[table.successor[o], 1]
+                begin, end = moved[table.successor[o]].begin, moved[table.successor[o]].end
                 if begin < end:
                     offset = grid_offset(grid, table.reward[o])
                     low = min(low, grid.discount * (begin - 1) - offset)
                     high = max(high, grid.discount * end - offset + 1 if end <= grid.half else np.inf)
-            low, high = max(low, spans[pair, 0]), min(high, spans[pair, 1])
+            low, high = max(low, spans[pair].begin), min(high, spans[pair].end)
             if low < high:
                 first, last = min(first, int(low)), max(last, int(high))
     return first, last
@@ -123,8 +124,8 @@ def sweep(
     values: Floats,
     order: Ints,
     unknown_until: Ints,
-    spans: Ints,
-    moved: Ints,
+    spans: Records,
+    moved: Records,
     notable: float,
     full: bool,
 ) -> tuple[float, int]:
@@ -142,7 +143,7 @@ def sweep(
         for k in range(begin, end):
             best[unsigned(k)] = -np.inf
         for pair in range(table.pairs[s], table.pairs[s + 1]):
-            first, last = (begin, end) if full else (max(begin, spans[pair, 0]), min(end, spans[pair, 1]))
+            first, last = (begin, end) if full else (max(begin, spans[pair].begin), min(end, spans[pair].end))
             if first < last:
                 _back_up(table, grid, tilt, values, pair, first, last, q, mix, reached)
                 work += (last - first + _SET_UP) * (table.outcomes[pair + 1] - table.outcomes[pair])
@@ -152,20 +153,20 @@ def sweep(
                     winner[i] = pair if better else winner[i]
                     best[i] = q[i] if better else best[i]
             if full:
-                spans[pair, 0], spans[pair, 1] = end, 0
+                spans[pair].begin, spans[pair].end = end, 0
         first, last = end, 0
         for k in range(begin, end):
             i = unsigned(k)
             step = abs(best[i] - row[i])
             change[i], row[i] = max(change[i], step), best[i]
             first, last = min(first, k if step > notable else end), max(last, k + 1 if step > notable else 0)
-        moved[s, 0], moved[s, 1] = first, last
+        moved[s].begin, moved[s].end = first, last
         if full:
             first = 1
             for k in range(2, end + 1):
                 if k == end or winner[unsigned(k)] != winner[unsigned(first)]:
                     pair = winner[first]
-                    spans[pair, 0], spans[pair, 1] = min(spans[pair, 0], first), k
+                    spans[pair].begin, spans[pair].end = min(spans[pair].begin, first), k
                     first = k
     largest = 0.0
     for k in range(len(change)):

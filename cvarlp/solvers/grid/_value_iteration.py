@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cvarlp.solvers.extremes._extremes import most_sweeps
-from cvarlp.solvers.grid._kernels import sweep
+from cvarlp.solvers.grid._kernels import STRETCH, sweep
 from cvarlp.solvers.grid._problem import Problem
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
@@ -23,7 +23,7 @@ def matrix_free(problem: Problem, values: Floats, task: Task, target: float | No
     pass over what has settled.
     """
     target, model = problem.target if target is None else target, problem.model
-    spans, moved = np.zeros((len(model.table.action), 2), np.int64), np.zeros((len(values), 2), np.int64)
+    spans, moved = np.zeros(len(model.table.action), STRETCH), np.zeros(len(values), STRETCH)
     arguments = model.table, problem.grid, problem.tilt, values, problem.order, problem.unknown_until, spans, moved
     sweeps, least, settled = 0, math.inf, 0.0
     with task.guard():

@@ -14,7 +14,7 @@ from cvarlp.policy._controller import Rule
 from cvarlp.solvers.extremes._estimate import BATCH
 from cvarlp.solvers.whole_costs._arrange import arrange
 from cvarlp.solvers.whole_costs._costs import Costs
-from cvarlp.solvers.whole_costs._sweeps import CostTable, RecursionState, SweepLayout, advance
+from cvarlp.solvers.whole_costs._sweeps import COUNTERS, SWITCH, CostTable, RecursionState, SweepLayout, advance
 from cvarlp.support._rounding import LAYER_SLACKS, MOST_LAYERS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
@@ -44,13 +44,16 @@ class Recursion:
         steps = CostTable(pairs, outcomes, successor, table.probability, table.reward, offset, paid)
         tie = allowance(table.width, 1.0)
         self._layout = SweepLayout(steps, base, neutral, blocks, float(table.reward.max()), tie, premium == 0)
-        switches = np.empty((len(base) + 1024, 3), np.int32)
-        self._progress = RecursionState(base, neutral.copy(), switches, np.array([1, 0]), np.zeros(1), task.halt)
+        switches = np.empty(len(base) + 1024, SWITCH)
+        counters = np.zeros(1, COUNTERS)
+        counters["layer"] = 1  # Layer 0 is the base.
+        self._counters = counters[0]
+        self._progress = RecursionState(base, neutral.copy(), switches, counters, task.halt)
 
     @property
     def error(self) -> float:
         """In units, the most by which any value so far differs from its backup, or from that of the policy."""
-        return self._rounding + self._residual + float(self._progress.error[0])
+        return self._rounding + self._residual + float(self._counters["residual"])
 
     def at_start(self) -> Iterator[Floats]:
         """The start's H at the budgets from 0 on, a few at a time, but for any start that is over."""
@@ -59,17 +62,18 @@ class Recursion:
         yield np.array([weights @ self._layout.base[starts]])
         while True:
             self._task.check()
-            first = int(self._progress.cursor[0])
+            first = int(self._counters["layer"])
             count = max(min(first // 16, BATCH // len(self._layout.steps.cost)), 1)
             self._make_room(first + count)
             values = np.empty(count)
             advance(self._layout, self._progress, starts, weights, values)
-            yield values[: self._progress.cursor[0] - first]
+            yield values[: self._counters["layer"] - first]
 
     def rule(self) -> Rule:
         """Thresholds lie halfway between whole budgets."""
         size, costs, table = self._model.size, self._costs, self._model.table
-        state, layer, pair = self._progress.switches[: self._progress.cursor[1]].T
+        switches = self._progress.switches[: self._counters["switches"]]
+        state, layer, pair = switches["state"], switches["layer"], switches["pair"]
         state = np.append(np.arange(size), self._order[state])
         threshold = np.append(np.full(size, -np.inf), (layer - 0.5 - costs.prize) * costs.unit)
         order, rows = np.argsort(state, kind="stable"), np.append(0, np.cumsum(np.bincount(state)))
@@ -80,13 +84,13 @@ class Recursion:
         """The ring reaches back as far as the largest cost, and so has not wrapped yet if it has to grow."""
         if until > MOST_LAYERS:
             raise TooManyLayers
-        ring, _, switches, cursor = self._progress[:4]
+        ring, switches, used = self._progress.ring, self._progress.switches, self._counters["switches"]
         size = len(self._order)
         length = 1 << (size * int(min(max(self._layout.deepest, 1) + 1, until)) - 1).bit_length()
-        room = len(switches) if cursor[1] + size <= len(switches) else 2 * len(switches)
-        if 12 * length + _BYTES_PER_SWITCH * (cursor[1] + size) > self._task.max_memory:
+        room = len(switches) if used + size <= len(switches) else 2 * len(switches)
+        if 12 * length + _BYTES_PER_SWITCH * (used + size) > self._task.max_memory:
             raise TooManyLayers
         if length > len(ring):
             self._progress = self._progress._replace(ring=np.pad(ring, (0, length - len(ring))))
         if room > len(switches):
-            self._progress = self._progress._replace(switches=np.pad(switches, ((0, room - len(switches)), (0, 0))))
+            self._progress = self._progress._replace(switches=np.resize(switches, room))

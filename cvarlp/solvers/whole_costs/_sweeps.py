@@ -6,7 +6,12 @@ import numpy as np
 
 from cvarlp.support._jit import NO, YES, inner, loop
 from cvarlp.support._rounding import NEGLIGIBLE_VALUE, UNIT
-from cvarlp.support._types import Floats, Ints
+from cvarlp.support._types import Floats, Ints, Records
+
+# From this layer on, the state takes this pair.
+SWITCH = np.dtype([("state", np.int32), ("layer", np.int32), ("pair", np.int32)])
+# The next layer to fill, the number of switches, and the greatest residual that a free loop has left.
+COUNTERS = np.dtype([("layer", np.int64), ("switches", np.int64), ("residual", np.float64)])
 
 
 class CostTable(NamedTuple):
@@ -40,35 +45,35 @@ class SweepLayout(NamedTuple):
 
 
 class RecursionState(NamedTuple):
-    """Layers follow each other round the `ring`, whose length is a power of 2.
+    """What the recursion has found so far.
 
-    `switches` lists (state, layer, pair) wherever `current` changed. `cursor` holds the next layer, and the number
-    of switches. `error` is the greatest residual that a free loop has left.
+    Layers of values follow each other round the `ring`, whose length is a power of 2. `current` has each state's pair
+    in the latest layer, and `switches` a `SWITCH` wherever that changed. `counters` is one record of `COUNTERS`.
     """
 
     ring: Floats
     current: Ints
-    switches: Ints
-    cursor: Ints
-    error: Floats
+    switches: Records
+    counters: Records
     halt: Ints
 
 
 @loop
 def advance(layout: SweepLayout, progress: RecursionState, starts: Ints, weights: Floats, values: Floats) -> None:
     """Fill as many layers as `values` has room for, unless halted or short of room for the switches."""
-    size, ring, cursor, mask = len(layout.base), progress.ring, progress.cursor, len(progress.ring) - 1
+    size, ring, counters, mask = len(layout.base), progress.ring, progress.counters[0], len(progress.ring) - 1
     for done in range(len(values)):
-        if cursor[1] + size > len(progress.switches):
+        if counters.switches + size > len(progress.switches):
             return
-        row = cursor[0] * size
+        row = counters.layer * size
         for s in range(layout.blocks[-1], size):
             ring[(row + s) & mask] = 0.0
         for block in range(len(layout.blocks) - 1):
             begin, end = layout.blocks[block], layout.blocks[block + 1]
-            if block % 2:
+            is_free_loop = block % 2 == 1
+            if is_free_loop:
                 _settle(layout, progress, begin, end)
-            elif cursor[0] <= layout.deepest:
+            elif counters.layer <= layout.deepest:
                 _back_up(layout, progress, begin, end, YES)
             else:
                 while begin < end:
@@ -80,20 +85,21 @@ def advance(layout: SweepLayout, progress: RecursionState, starts: Ints, weights
         values[done] = 0.0
         for i in range(len(starts)):
             values[done] += weights[i] * ring[(row + starts[i]) & mask]
-        cursor[0] += 1
+        counters.layer += 1
 
 
 @inner
 def _settle(layout: SweepLayout, progress: RecursionState, begin: int, end: int) -> None:
     """Sweep a free loop from below. One more unit of budget saves at most 1."""
     ring, size, mask = progress.ring, len(layout.base), len(progress.ring) - 1
-    for place in range(progress.cursor[0] * size + begin, progress.cursor[0] * size + end):
+    counters = progress.counters[0]
+    for place in range(counters.layer * size + begin, counters.layer * size + end):
         ring[place & mask] = max(ring[(place - size) & mask] - 1, 0.0)
     change = 1.0
     while change > 0 and not progress.halt[0]:
         change = _back_up(layout, progress, begin, end, NO)
     if change == 0:
-        progress.error[0] = max(progress.error[0], _back_up(layout, progress, begin, end, YES))
+        counters.residual = max(counters.residual, _back_up(layout, progress, begin, end, YES))
 
 
 @inner
@@ -101,7 +107,7 @@ def _unchanged(layout: SweepLayout, progress: RecursionState, begin: int, end: i
     """Back up states for as long as the risk-neutral action stays among the best. Returns the first where it is not."""
     pairs, outcomes, _, probability, _, offset, paid = layout.steps
     ring, size, mask, near = progress.ring, len(layout.base), len(progress.ring) - 1, 1 + layout.tie
-    row, one = progress.cursor[0] * size, np.uint64(1)
+    row, one = progress.counters[0].layer * size, np.uint64(1)
     for s in range(begin, end):
         if layout.ends_at_zero and ring[np.uint64((row - size + s) & mask)] == 0:
             ring[np.uint64((row + s) & mask)] = 0.0
@@ -125,7 +131,7 @@ def _unchanged(layout: SweepLayout, progress: RecursionState, begin: int, end: i
 def _back_up(layout: SweepLayout, progress: RecursionState, begin: int, end: int, final: bool) -> float:
     """A `final` sweep records the policy, and returns its largest change. Others return that beyond rounding."""
     pairs, outcomes, successor, probability, cost, offset, paid = layout.steps
-    ring, layer, mask = progress.ring, progress.cursor[0], len(progress.ring) - 1
+    ring, layer, mask = progress.ring, progress.counters[0].layer, len(progress.ring) - 1
     row, change = layer * len(layout.base), 0.0
     for s in range(begin, end):
         best = held = plain = np.inf
@@ -147,9 +153,10 @@ def _back_up(layout: SweepLayout, progress: RecursionState, begin: int, end: int
             near = best * (1 + layout.tie) + NEGLIGIBLE_VALUE
             chosen = layout.neutral[s] if plain <= near else current if held <= near else chosen
             if chosen != current:
-                switch = progress.switches[progress.cursor[1]]
-                switch[0], switch[1], switch[2], progress.current[s] = s, layer, chosen, chosen
-                progress.cursor[1] += 1
+                switch = progress.switches[progress.counters[0].switches]
+                switch.state, switch.layer, switch.pair = s, layer, chosen
+                progress.current[s] = chosen
+                progress.counters[0].switches += 1
         elif best > ring[place]:
             # These sweeps only raise the values, so they come to an end.
             change, ring[place] = max(change, best * (1 - 8 * UNIT) - ring[place]), best
