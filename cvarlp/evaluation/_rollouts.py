@@ -1,6 +1,6 @@
 """Playing episodes in a compiled loop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,11 +8,17 @@ from cvarlp.evaluation.distribution._plan import IDLE, MISSING, Plan, entries_at
 from cvarlp.model._table import Table
 from cvarlp.policy._budget import advance
 from cvarlp.support._jit import kernel
-from cvarlp.support._ragged import count_up_to, draw, reserve
-from cvarlp.support._types import Flags, Floats, Ints
+from cvarlp.support._ragged import count_up_to, draw
+from cvarlp.support._types import Flags, Floats, Records
 
 MAX_RECORDED = 5_000_000  # Steps.
-LOGGED = 5  # Numbers for each: the episode, the state, the budget, the outcome and the return after it.
+_NO_OUTCOME: Any = np.int64(-1)  # Of the one logged step of an episode that takes none.
+# One step of a recorded episode. The `total` is the return after it.
+LOGGED_STEP = np.dtype(
+    [("episode", np.int64), ("state", np.int64), ("budget", float), ("outcome", np.int64), ("total", float)]
+)
+# How many episodes have been played, how many steps they took, and how many steps are logged.
+COUNTS = np.dtype([("episodes", np.int64), ("steps", np.int64), ("logged", np.int64)])
 _BATCH = 5_000_000  # Steps between looks at Ctrl-C, but for the last episode.
 
 
@@ -38,21 +44,19 @@ class Rollouts(NamedTuple):
     returns: Floats
     cut: Flags
     visits: Floats
-    counts: Ints
+    counts: Records
 
 
 @kernel
 def play(
-    stage: RolloutModel, plan: Plan, rng: np.random.Generator, out: Rollouts, record: int, log: Floats
-) -> tuple[int, Floats]:
-    """Play a batch. Return a state with no action, or -1; and the log of the first `record` episodes.
-
-    An episode of no steps is logged with the outcome -1.
-    """
+    stage: RolloutModel, plan: Plan, rng: np.random.Generator, out: Rollouts, record: int, log: Records
+) -> tuple[int, Records]:
+    """Play a batch. Return a state with no action, or -1; and the log of the first `record` episodes."""
     _, _, outcomes, successor, probability, reward = stage.table
-    counts, most = out.counts, out.counts[1] + _BATCH
-    while counts[0] < len(out.returns) and counts[1] < most:
-        episode, s = counts[0], count_up_to(stage.start, 0, len(stage.start), 1, rng.random() * stage.start[-1])
+    counts = out.counts[0]
+    most = counts.steps + _BATCH
+    while counts.episodes < len(out.returns) and counts.steps < most:
+        episode, s = counts.episodes, count_up_to(stage.start, 0, len(stage.start), 1, rng.random() * stage.start[-1])
         budget, total, weight, step, stopped = plan.budget, 0.0, 1.0, 0, stage.resting[s]
         while step < stage.limit and not stopped:
             first, last = entries_at(plan, step * plan.stride + s, budget)
@@ -66,22 +70,29 @@ def play(
             out.visits[s] += weight
             total += weight * reward[o]
             if episode < record:
-                log = _noted(log, counts, (float(episode), float(s), budget, float(o), total))
+                log = _logged(log, out, s, budget, o, total)
             s, budget = successor[o], advance(plan.tracker, budget, reward[o])
             weight, step, stopped = weight * stage.discount, step + 1, stage.resting[s]
         if episode < record and not step:
-            log = _noted(log, counts, (float(episode), float(s), budget, -1.0, 0.0))
+            log = _logged(log, out, s, budget, _NO_OUTCOME, 0.0)
         out.returns[episode] = total + weight * stage.final[s] if stage.whole else total
         out.cut[episode] = not stage.arrived[s] if stopped else not stage.whole
-        counts[0], counts[1] = episode + 1, counts[1] + step
+        counts.episodes, counts.steps = episode + 1, counts.steps + step
     return -1, log
 
 
 @kernel
-def _noted(log: Floats, counts: Ints, numbers: tuple[float, ...]) -> Floats:
-    if counts[2] <= LOGGED * MAX_RECORDED:
-        log = reserve(log, counts[2] + LOGGED)
-        for i in range(LOGGED):
-            log[counts[2] + i] = numbers[i]
-        counts[2] += LOGGED
+def _logged(log: Records, out: Rollouts, state: int, budget: float, outcome: int, total: float) -> Records:
+    """The `log`, or a larger copy of it, with one more step of the episode under way."""
+    counts = out.counts[0]
+    if counts.logged > MAX_RECORDED:
+        return log
+    if counts.logged == len(log):
+        larger = np.empty(len(log) + len(log) // 2 + 64, log.dtype)
+        for i in range(len(log)):
+            larger[i] = log[i]
+        log = larger
+    step = log[counts.logged]
+    step.episode, step.state, step.budget, step.outcome, step.total = counts.episodes, state, budget, outcome, total
+    counts.logged += 1
     return log

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.evaluation._given_policy import in_labels, plan_for, stuck
-from cvarlp.evaluation._rollouts import LOGGED, MAX_RECORDED, RolloutModel, Rollouts, play
+from cvarlp.evaluation._rollouts import COUNTS, LOGGED_STEP, MAX_RECORDED, RolloutModel, Rollouts, play
 from cvarlp.evaluation._samples import Estimate, tail_mean, value_at_risk
 from cvarlp.evaluation._trajectories import Step, trajectories
 from cvarlp.evaluation.distribution._chain import unroll
@@ -158,29 +158,27 @@ def simulate(
     plan, episodes = plan_for(mdp, policy), _arguments.whole("episodes", episodes, 1, MAX_EPISODES)
     model, rng, record = model_of(mdp), _arguments.generator(seed), _arguments.whole("record", record, 0)
     limit = None if max_steps is None else _arguments.whole("max_steps", max_steps, 1, _MOST_STEPS)
-    played = Rollouts(np.empty(episodes), np.empty(episodes, bool), np.zeros(model.size), np.zeros(3, np.int64))
-    log = np.empty(0)
+    played = Rollouts(np.empty(episodes), np.empty(episodes, bool), np.zeros(model.size), np.zeros(1, COUNTS))
+    log, counts = np.empty(0, LOGGED_STEP), played.counts[0]
     with Task(progress=progress) as task:
         with in_labels(mdp), task.guard():
             plan = with_idling(model, plan, task)
             stage = _stage(model, limit or _default_limit(model, plan, task))
-            while played.counts[0] < episodes:
-                task.show(f"episode {played.counts[0]:,} of {episodes:,}")
+            while counts["episodes"] < episodes:
+                task.show(f"episode {counts['episodes']:,} of {episodes:,}")
                 state, log = play(stage, plan, rng, played, min(record, episodes), log)
                 if state >= 0:
                     raise stuck(mdp, state)
-                if played.counts[2] > LOGGED * MAX_RECORDED:
+                if counts["logged"] > MAX_RECORDED:
                     raise ModelError(
                         f"the recorded episodes run to over {MAX_RECORDED:,} steps; lower record or max_steps"
                     )
         task.finish(None)
     error = _left_out(model, stage) if played.cut.any() else 0.0
     by_state = dict(zip(mdp.states, (played.visits / episodes).tolist(), strict=True))
-    steps = (
-        trajectories(mdp, log[: played.counts[2]].reshape(-1, LOGGED), played, plan.remembers, rng) if record else []
-    )
+    steps = trajectories(mdp, log[: counts["logged"]], played, plan.remembers, rng) if record else []
     returns = model.sign * played.returns + 0.0
-    return Simulation(returns, by_state, int(played.counts[1]), error, model.sign, played.cut, steps)
+    return Simulation(returns, by_state, int(counts["steps"]), error, model.sign, played.cut, steps)
 
 
 def _default_limit(model: Model, plan: Plan, task: Task) -> int:

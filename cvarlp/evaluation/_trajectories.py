@@ -8,7 +8,7 @@ import numpy as np
 from cvarlp.evaluation._rollouts import Rollouts
 from cvarlp.model._mdp import MDP, ends_of, model_of, rows_of
 from cvarlp.model._table import NO_ACTION
-from cvarlp.support._types import Floats, Label
+from cvarlp.support._types import Floats, Label, Records
 
 
 class Step(NamedTuple):
@@ -31,10 +31,10 @@ class Step(NamedTuple):
     end: str | None
 
 
-def trajectories(mdp: MDP, log: Floats, played: Rollouts, remembers: bool, rng: np.random.Generator) -> list[Step]:
+def trajectories(mdp: MDP, log: Records, played: Rollouts, remembers: bool, rng: np.random.Generator) -> list[Step]:
     model, values = model_of(mdp), ends_of(mdp).values
     table, sign, steps = model.table, model.sign, list[Step]()
-    episodes, states, outcomes = log[:, [0, 1, 3]].astype(np.int64).T
+    episodes, states, outcomes = log["episode"], log["state"], log["outcome"]
     actions = table.action[np.searchsorted(table.outcomes, outcomes, "right") - 1]
     stated = cache(lambda: rows_of(mdp))
 
@@ -56,7 +56,7 @@ def trajectories(mdp: MDP, log: Floats, played: Rollouts, remembers: bool, rng: 
         return own.tolist(), rows.probability[own] / rows.probability[own].sum()
 
     lasts = np.append(episodes[1:] != episodes[:-1], True)
-    columns = episodes, states, actions, outcomes, log[:, 2], log[:, 4], lasts
+    columns = episodes, states, actions, outcomes, log["budget"], log["total"], lasts
     for episode, s, action, o, budget, total, last in zip(*(column.tolist() for column in columns), strict=False):
         step = steps[-1].step + 1 if steps and steps[-1].end is None else 0
         acts, cut = o >= 0 and action != NO_ACTION, bool(played.cut[episode])

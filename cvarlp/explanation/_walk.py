@@ -16,7 +16,7 @@ from cvarlp.model._table import Table
 from cvarlp.policy._budget import advance
 from cvarlp.support._jit import inner, kernel
 from cvarlp.support._task import Task
-from cvarlp.support._types import Flags, Floats, Ints
+from cvarlp.support._types import Flags, Floats, Ints, Records
 
 MAX_EPISODES = 1_000_000
 NEGLIGIBLE = 1e-9  # The weight of all paths at which a walk with no last step ends.
@@ -26,7 +26,8 @@ _PILOT, _FEWEST, _MOST = 100, 1000, 100_000  # Episodes.
 _DECISIONS = 3_000_000  # In a default sample.
 _ENDLESS = 20_000  # Outcomes followed for each sampled episode, on average, before those still going are cut.
 
-_STATE, _BUDGET, _RIVAL, _WEIGHT, _LEAST, _GREATEST = range(6)
+# Paths that have met: where they are, the rival's budget there, their weight, and the range of their totals so far.
+_PATH = np.dtype([("state", np.int64), *((name, float) for name in ("budget", "rival", "weight", "least", "greatest"))])
 _DONE, _OUT_OF_ROOM, _OUT_OF_WORK = -1, -2, -3
 
 
@@ -76,7 +77,7 @@ def walk(mdp: MDP, plan: Plan, rival: Plan, episodes: int | None, rng: np.random
         totals, rivals = [np.full(size, end) for end in (np.inf, -np.inf)], [np.full(size, end) for end in (2**62, -1)]
         usage = Usage(np.zeros(size), totals[0], totals[1], np.zeros(size), *rivals)
         room = max(_PATHS, 2 * (count or 0), int(np.count_nonzero(model.start)))
-        paths, slots = np.empty((2, room, 6)), np.full(2 << (room - 1).bit_length(), -1)
+        paths, slots = np.empty((2, room), _PATH), np.full(2 << (room - 1).bit_length(), -1)
         limits = 1 / count if count else 0.0, fade, float(work), task.halt
         ((end, steps, left),) = task.map(lambda _: _push(world, own, other, *limits, rng, paths, slots, usage), [0])
         task.check()
@@ -113,21 +114,20 @@ def _push(
     work: float,
     halt: Ints,
     rng: np.random.Generator,
-    paths: Floats,
+    paths: Records,
     slots: Ints,
     usage: Usage,
 ) -> tuple[int, int, float]:
     """Return how it ended, or a state with no action; the steps taken; and the weight that was left."""
     _, _, outcomes, successor, probability, reward = world.table
     now, later, room, count = paths[0], paths[1], paths.shape[1], 0
-    now_bits, later_bits = now.view(np.uint64), later.view(np.uint64)
     for s in range(len(world.start)):
         weight = world.start[s]
         if 0 < weight < lightest:
             weight = lightest if rng.random() * lightest < weight else 0.0
         if weight > 0 and not world.resting[s] and count < room:
-            now[count, _STATE], now[count, _BUDGET], now[count, _RIVAL] = s, plan.budget, rival.budget
-            now[count, _WEIGHT], now[count, _LEAST], now[count, _GREATEST] = weight, 0.0, 0.0
+            now[count].state, now[count].budget, now[count].rival = s, plan.budget, rival.budget
+            now[count].weight, now[count].least, now[count].greatest = weight, 0.0, 0.0
             count += 1
     step, factor, left = 0, 1.0, 1.0
     while count and step != world.horizon and (left > NEGLIGIBLE or world.horizon > 0):
@@ -135,17 +135,19 @@ def _push(
             return _OUT_OF_WORK, step, left
         found, onward = 0, 0.0
         for i in range(count):
-            s, budget, other = int(now[i, _STATE]), now[i, _BUDGET], now[i, _RIVAL]
+            s, budget, other = now[i].state, now[i].budget, now[i].rival
             first, last = entries_at(plan, step * plan.stride + s, budget)
             theirs = entries_at(rival, step * rival.stride + s, other)
             # The light outcomes are laid end to end, and cut at even distances from a random place.
             distance = rng.random() * lightest
             for entry in range(first, last):
-                pair, share = plan.pair[entry], now[i, _WEIGHT] * plan.probability[entry]
+                pair, share = plan.pair[entry], now[i].weight * plan.probability[entry]
                 if pair < 0:
                     return s, step, left
-                _tally(usage, entry, pair, share, now[i, _LEAST], now[i, _GREATEST], rival, theirs)
-                for o in range(outcomes[pair], outcomes[pair + 1] if step + 1 != world.horizon else 0):
+                _tally(usage, entry, pair, share, now[i].least, now[i].greatest, rival, theirs)
+                if step + 1 == world.horizon:
+                    continue
+                for o in range(outcomes[pair], outcomes[pair + 1]):
                     weight = share * probability[o] * fade
                     if weight < lightest:
                         distance -= weight
@@ -156,14 +158,14 @@ def _push(
                         continue
                     if found == room:
                         return _OUT_OF_ROOM, step, left
-                    later[found, _STATE], later[found, _WEIGHT] = successor[o], weight
-                    later[found, _BUDGET] = advance(plan.tracker, budget, reward[o]) + 0.0
-                    later[found, _RIVAL] = advance(rival.tracker, other, reward[o]) + 0.0
-                    later[found, _LEAST] = now[i, _LEAST] + factor * reward[o]
-                    later[found, _GREATEST] = now[i, _GREATEST] + factor * reward[o]
-                    found += _is_new(later, later_bits, found, slots, step * room)
+                    later[found].state, later[found].weight = successor[o], weight
+                    later[found].budget = advance(plan.tracker, budget, reward[o]) + 0.0
+                    later[found].rival = advance(rival.tracker, other, reward[o]) + 0.0
+                    later[found].least = now[i].least + factor * reward[o]
+                    later[found].greatest = now[i].greatest + factor * reward[o]
+                    found += _is_new(later, found, slots, step * room)
                     onward, work = onward + weight, work - 1
-        now, later, now_bits, later_bits = later, now, later_bits, now_bits
+        now, later = later, now
         count, left, step, factor = found, onward, step + 1, factor * world.discount
     return _DONE, step, left
 
@@ -182,20 +184,18 @@ def _tally(
 
 
 @inner
-def _is_new(paths: Floats, bits: Ints, last: int, slots: Ints, base: int) -> bool:
+def _is_new(paths: Records, last: int, slots: Ints, base: int) -> bool:
     """Merge the `last` path into an earlier one at the same place, if there is one. Slots under `base` are free."""
-    key = np.uint64(0)
-    for column in range(_WEIGHT):
-        key = (key ^ bits[last, column]) * np.uint64(0x9E3779B97F4A7C15)
+    new, key = paths[last], np.uint64(0)
+    for bits in np.uint64(new.state), np.float64(new.budget).view(np.uint64), np.float64(new.rival).view(np.uint64):
+        key = (key ^ bits) * np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(32)
     slot = np.int64(key * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(33)) & (len(slots) - 1)
     while slots[slot] >= base:
-        i = slots[slot] - base
-        same = bits[i, _STATE] == bits[last, _STATE] and bits[i, _BUDGET] == bits[last, _BUDGET]
-        if same and bits[i, _RIVAL] == bits[last, _RIVAL]:
-            paths[i, _WEIGHT] += paths[last, _WEIGHT]
-            paths[i, _LEAST] = min(paths[i, _LEAST], paths[last, _LEAST])
-            paths[i, _GREATEST] = max(paths[i, _GREATEST], paths[last, _GREATEST])
+        old = paths[slots[slot] - base]
+        if old.state == new.state and old.budget == new.budget and old.rival == new.rival:
+            old.weight += new.weight
+            old.least, old.greatest = min(old.least, new.least), max(old.greatest, new.greatest)
             return False
         slot = (slot + 1) & (len(slots) - 1)
     slots[slot] = base + last

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from cvarlp.learn._learned import Space
-from cvarlp.learn._learner import Learner, explore, play, replay, update
+from cvarlp.learn._learner import POSITION, Learner, explore, play, replay, update
 from cvarlp.model._labels import number_labels, plain
 from cvarlp.model._mdp import MDP, model_of, start_weights
 from cvarlp.model._table import NO_ACTION, check_size
@@ -49,8 +49,9 @@ class Simulator:
         self._restart = np.cumsum(1.0 * anywhere if restart is None else start_weights(restart, mdp.states))
 
     def feed(self, learner: Learner, episodes: int, task: Task) -> None:
-        at = np.array([episodes, 0, 0, 0])
-        while at[0]:
+        at = np.zeros(1, POSITION)
+        at["episodes_left"] = episodes
+        while at[0]["episodes_left"]:
             task.check()
             play(learner, self._table, self.space.ended, self._restart, self._limit, self._rng, at, _steps(learner))
 
@@ -74,12 +75,13 @@ class Environment:
     def feed(self, learner: Learner, episodes: int, task: Task) -> None:
         space, grid, rng = self.space, learner.grid, self._rng
         for _ in range(episodes):
-            first = not learner.tally[0]
+            first = not learner.tally[0]["steps"]
             seen, info = _returned("reset", self._env.reset(seed=self._seed if first else None), 2)
             if first and is_masked(self._env, info):
                 warn("the environment has an action mask, but q_learning tries every action in every state")
             state = self._state(seen)
-            self.start[state] += self._counting
+            if self._counting:
+                self.start[state] += 1
             index = max(int(rng.integers(-grid.half, grid.half + 1)), 0)
             for _ in range(self._limit):
                 task.check()

@@ -114,7 +114,8 @@ class LearnedValues:
         return LearnedSolution(chosen.alpha, space.sign * estimate + 0.0, policy)
 
     def __repr__(self) -> str:
-        return f"<LearnedValues: {int(self._learner.tally[0]):,} steps, {len(self.unvisited):,} pairs never visited>"
+        steps = int(self._learner.tally[0]["steps"])
+        return f"<LearnedValues: {steps:,} steps, {len(self.unvisited):,} pairs never visited>"
 
     @property
     def _q(self) -> Floats:

@@ -14,7 +14,12 @@ from cvarlp.policy._budget import Grid, grid_index, grid_offset
 from cvarlp.solvers.grid._kernels import redistributed
 from cvarlp.support._jit import kernel, unsigned
 from cvarlp.support._ragged import count_up_to, draw
-from cvarlp.support._types import Flags, Floats, Ints
+from cvarlp.support._types import Flags, Floats, Ints, Records
+
+# The steps taken, and the total size of their updates at budget index 0.
+TALLY = np.dtype([("steps", np.int64), ("moved", np.float64)])
+# The episodes left to play; and the state, budget index and step of the one under way.
+POSITION = np.dtype([("episodes_left", np.int64), ("state", np.int64), ("index", np.int64), ("step", np.int64)])
 
 
 class Schedule(NamedTuple):
@@ -30,7 +35,7 @@ class Learner(NamedTuple):
     """`q` and `visits` are by pair, and state s has the pairs ``pairs[s] : pairs[s + 1]``.
 
     `best` is each state's maximum of `q`. Its extra last row is the value of having terminated.
-    `tally` holds the steps taken, and the total size of their updates at index 0. The rest is scratch.
+    `tally` is one record of `TALLY`. `reached` and `ahead` are working space.
     """
 
     grid: Grid
@@ -39,7 +44,7 @@ class Learner(NamedTuple):
     q: Floats
     best: Floats
     visits: Ints
-    tally: Floats
+    tally: Records
     reached: NDArray[np.uint64]
     ahead: Floats
 
@@ -50,7 +55,15 @@ def new_learner(grid: Grid, schedule: Schedule, pairs: Ints) -> Learner:
         _settle(grid, best[-1])
     q, visits = np.zeros((pairs[-1], grid.half + 1)), np.zeros(pairs[-1], np.int64)
     return Learner(
-        grid, schedule, pairs, q, best, visits, np.zeros(2), np.zeros(grid.half + 1, np.uint64), np.zeros(grid.half + 1)
+        grid,
+        schedule,
+        pairs,
+        q,
+        best,
+        visits,
+        np.zeros(1, TALLY),
+        np.zeros(grid.half + 1, np.uint64),
+        np.zeros(grid.half + 1),
     )
 
 
@@ -93,15 +106,15 @@ def update(learner: Learner, state: int, pair: int, reward: float, successor: in
         row = q[other]
         for k in range(size):
             top[unsigned(k)] = max(top[unsigned(k)], row[unsigned(k)])
-    tally[0] += 1
-    tally[1] += abs(q[pair, 0] - before)
+    tally[0].steps += 1
+    tally[0].moved += abs(q[pair, 0] - before)
 
 
 @kernel
 def explore(learner: Learner, state: int, index: int, uniform: float) -> int:
     """The pair that the epsilon-greedy rule takes, given one uniform number."""
     schedule, first, last = learner.schedule, learner.pairs[state], learner.pairs[state + 1]
-    done = min(learner.tally[0] / schedule.epsilon_steps, 1.0)
+    done = min(learner.tally[0].steps / schedule.epsilon_steps, 1.0)
     epsilon = schedule.epsilon + done * (schedule.final_epsilon - schedule.epsilon)
     if uniform < epsilon:
         return min(first + int(uniform / epsilon * (last - first)), last - 1)
@@ -120,14 +133,15 @@ def play(
     starts: Floats,
     limit: int,
     rng: np.random.Generator,
-    at: Ints,
+    position: Records,
     steps: int,
 ) -> None:
     """Use a model as a simulator, for some `steps` at most.
 
-    `at` holds the episodes left, then the state, budget index and step of the one under way.
+    `position` is one record of `POSITION`, from which the next call goes on.
     """
-    grid, (left, state, index, step) = learner.grid, (at[0], at[1], at[2], at[3])
+    grid, at = learner.grid, position[0]
+    left, state, index, step = at.episodes_left, at.state, at.index, at.step
     for _ in range(steps):
         if left == 0:
             break
@@ -143,7 +157,7 @@ def play(
         step += 1
         if resting[state] or step == limit:
             left, step = left - 1, 0
-    at[0], at[1], at[2], at[3] = left, state, index, step
+    at.episodes_left, at.state, at.index, at.step = left, state, index, step
 
 
 @kernel

@@ -162,9 +162,10 @@ def _train(
     with task.guard():
         for goal in sorted({-(-episodes * i // _CHECKPOINTS) for i in range(1, _CHECKPOINTS + 1)}):
             task.show(f"episode {done:,} of {episodes:,}")
-            before = learner.tally.copy()
+            before = learner.tally[0].copy()
             experience.feed(learner, goal - done, task)
-            (steps, moved), done = learner.tally - before, goal
+            now, done = learner.tally[0].copy(), goal
+            update = (now["moved"] - before["moved"]) / max(now["steps"] - before["steps"], 1)
             score = None if monitor is None else monitor(result())
-            curve.append(Checkpoint(done, int(learner.tally[0]), float(moved / max(steps, 1)), score))
+            curve.append(Checkpoint(done, int(now["steps"]), float(update), score))
     return task.finish(result())
