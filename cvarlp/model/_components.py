@@ -10,7 +10,10 @@ from cvarlp.support._types import Flags, Ints
 
 
 class Graph(NamedTuple):
-    """A table, each pair's `owner`, and the pairs ``source[first[s] : first[s + 1]]`` that can lead to state s."""
+    """A table with its transitions reversed, for searches backwards.
+
+    A table, each pair's `owner`, and the pairs ``source[first[s] : first[s + 1]]`` that can lead to state s.
+    """
 
     table: Table
     owner: Ints
@@ -34,7 +37,7 @@ def certain(graph: Graph, targets: Flags) -> Flags:
 
 
 def end_components(graph: Graph, among: Flags) -> tuple[Flags, Ints]:
-    """The pairs `among` which a policy can go round for ever, and by state a number that each such set shares."""
+    """The end components: the pairs `among` which a policy can go round for ever, and by state its component."""
     from scipy.sparse.csgraph import connected_components
 
     table, allowed = graph.table, among.copy()
@@ -64,6 +67,7 @@ def adjacency(table: Table, allowed: Flags) -> object:
 
 @kernel
 def _reverse(table: Table) -> tuple[Ints, Ints]:
+    """The `first` and `source` of a `Graph`."""
     first, source = np.zeros(len(table.pairs) + 1, np.int64), np.empty(len(table.successor), np.int64)
     for s in table.successor:
         first[s + 2] += 1

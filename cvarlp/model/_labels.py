@@ -58,6 +58,7 @@ def index_of(labels: Iterable[Label]) -> dict[Label, int]:
 
 
 def find(kind: str, label: Label, index: Mapping[Label, int]) -> int:
+    """The index of a label. An unknown label is an error, which suggests one that looks like it."""
     try:
         return index[scalar(label) if isinstance(label, np.ndarray) else label]
     except (KeyError, TypeError):

@@ -190,7 +190,7 @@ def build_mdp(
     goal: Any = None,
     terminal_value: TerminalValue = None,
 ) -> MDP:
-    """The one constructor."""
+    """Validate the outcomes and the settings, and make the model. Every reader ends here."""
     _arguments.one_of("sense", sense, ("reward", "cost"))
     sign = 1.0 if sense == "reward" else -1.0
     table = build_table(rows, sign)
@@ -227,6 +227,7 @@ def build_mdp(
 
 
 def start_weights(start: Start, states: tuple[Label, ...], index: Mapping[Label, int] | None = None) -> Floats:
+    """The checked start distribution, by state."""
     if start is None:
         raise ModelError(f"the model needs a start, from its states {show_some(states)}")
     index, weights = index or index_of(states), np.zeros(len(states))

@@ -18,7 +18,9 @@ from cvarlp.support._types import Flags, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """States and actions are indices. `sign` turns the user's numbers into rewards, and back.
+    """The model as solvers see it.
+
+    States and actions are indices. `sign` turns the user's numbers into rewards, and back.
 
     `depth` is for an acyclic model with no horizon: the most steps that a path takes before it comes to rest.
     `goal` flags the states in which a policy has to end, for an undiscounted model with no horizon.
@@ -64,7 +66,10 @@ class Model:
 
     @cached_property
     def reduction(self) -> Reduction | None:
-        """None unless there are loops or dead ends that no discount or horizon makes harmless. Raises `NoAnswer`."""
+        """How the model is cut down to its core.
+
+        None unless there are loops or dead ends that no discount or horizon makes harmless. Raises `NoAnswer`.
+        """
         if self.endless or (self.goal is not None and (self.resting & ~self.goal).any()):
             return reduce(self.table, self.start, self.goal)
         return None
@@ -111,7 +116,7 @@ class Model:
 
     @property
     def largest_return(self) -> float:
-        """No return is larger than this in size."""
+        """A bound on the size of any return."""
         if self.endless:
             return math.inf
         return max(map(abs, self.reward_range)) * self.duration + max(map(abs, self.final_range))

@@ -11,7 +11,7 @@ _NEAR = 0.02
 
 
 def cause_of_sum(rows: Rows, row: int) -> str:
-    """For the state and action of `row`, whose probabilities do not sum to 1."""
+    """The likely reason that the probabilities of the state and action of `row` do not sum to 1."""
     state, action = rows.state[row], rows.action[row]
     own = _pair(rows, row)
     alike = _alike(rows.states, state)[rows.state] & _alike(rows.actions, action)[rows.action] & ~own
@@ -34,7 +34,7 @@ def cause_of_sum(rows: Rows, row: int) -> str:
 
 
 def cause_of_range(rows: Rows, row: int) -> str:
-    """For `row`, whose probability is not between 0 and 1."""
+    """The likely reason that the probability of `row` is not between 0 and 1."""
     chances = rows.probability[_pair(rows, row)]
     if not (np.abs(chances) < 1e100).all():
         return ""

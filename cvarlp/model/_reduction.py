@@ -19,7 +19,10 @@ _PROOF_WORK = 2e8  # Outcomes read in showing that a loop loses on average.
 
 
 class NoAnswer(Exception):
-    """From the start `state` no policy is sure to end; or, unless it is -1, `pair` is on a loop that may earn."""
+    """The reason that an undiscounted model has no finite optimum.
+
+    From the start `state` no policy is sure to end; or, unless it is -1, `pair` is on a loop that may earn.
+    """
 
     def __init__(self, state: int, pair: int = -1) -> None:
         super().__init__(state, pair)
@@ -27,7 +30,8 @@ class NoAnswer(Exception):
 
 
 class Reduction(NamedTuple):
-    """The core's `table`, whose actions number each node's pairs from 0.
+    """The core of a model, and the maps between the two. The actions of the core's `table` number each node's pairs
+    from 0.
 
     By state, its `node`, or -1 if no policy that counts goes there. By pair of the core, the model's `pair`, or `STOP`.
     By pair of the model, whether it moves for nothing `inside` its node. The last node is where stopping leads.
@@ -40,6 +44,7 @@ class Reduction(NamedTuple):
 
 
 def reduce(table: Table, start: Floats, goal: Flags | None) -> Reduction:
+    """The core of an undiscounted model. Raises `NoAnswer`."""
     graph, resting = Graph.of(table), table.resting()
     moving, starts = ~resting[graph.owner], np.flatnonzero(start)
     free = moving & ~np.logical_or.reduceat(table.reward != 0, table.outcomes[:-1])
@@ -67,6 +72,7 @@ def reduce(table: Table, start: Floats, goal: Flags | None) -> Reduction:
 
 
 def _gains(table: Table) -> Flags:
+    """The pairs that can pay a positive reward."""
     return table.reward[table.outcomes[1:] - 1] > 0
 
 
@@ -83,7 +89,10 @@ def _reached(table: Table, allowed: Flags, starts: Ints) -> Flags:
 
 
 def _collapse(graph: Graph, allowed: Flags, inside: Flags, component: Ints, may_stop: bool) -> Reduction:
-    """States of one `component` share a node. Nodes keep the order of their first states."""
+    """The reduction that merges each end component of free steps into one node.
+
+    States of one `component` share a node. Nodes keep the order of their first states.
+    """
     table, alive = graph.table, np.flatnonzero(component >= 0)
     first = np.empty(len(component), np.int64)
     first[component[alive[::-1]]] = alive[::-1]

@@ -16,6 +16,7 @@ _PATIENCE = 10.0  # Seconds for the best chance of arriving, which only a messag
 
 
 def refusal(model: Model, cause: NoAnswer, states: tuple[Label, ...], actions: tuple[Label, ...]) -> ModelError:
+    """The error for a model that has no answer."""
     table, state = model.table, show(states[cause.state])
     if cause.pair >= 0:
         gain = "earn a reward" if model.sign > 0 else "earn a negative cost"

@@ -20,7 +20,10 @@ from cvarlp.support._warn import warn
 
 
 class _Precision(NamedTuple):
-    """A round number is a whole multiple of one over a denominator: a short decimal, or a simple fraction."""
+    """A floating-point type, and the numbers that count as round in it.
+
+    A round number is a whole multiple of one over a denominator: a short decimal, or a simple fraction.
+    """
 
     kind: Any
     denominators: tuple[float, ...]
@@ -40,7 +43,10 @@ _SHORTENED = 0.05  # Two digits.
 
 
 def without_remainders(rows: Rows) -> Rows:
-    """For outcomes as a user computed them. Those of a model that was built before are already as they should be."""
+    """The rows with 0 for each probability that is only a remainder.
+
+    It is for outcomes as a user computed them. Those of a model that was built before are already as they should be.
+    """
     small = _small(rows.probability)
     if not len(small):
         return rows
@@ -75,6 +81,7 @@ def settled(probability: Floats, pointer: Ints, describe: Callable[[int], str]) 
 
 
 def _small(probability: Floats) -> Ints:
+    """The places of the probabilities that are small enough to be remainders."""
     found = np.flatnonzero(probability <= _LARGEST * _SINGLE.eps)
     size = np.abs(probability[found])
     double = (size <= _LARGEST * _DOUBLE.eps) & ((size >= _LEAST * _DOUBLE.eps) | (probability[found] < 0))

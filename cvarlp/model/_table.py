@@ -21,7 +21,9 @@ _ABOVE_ONE = 1 + 1e-6
 
 
 class Table(NamedTuple):
-    """State `s` has pairs ``pairs[s] : pairs[s + 1]``; pair `p` has outcomes ``outcomes[p] : outcomes[p + 1]``.
+    """The outcomes of a model, by state and then by state-action pair.
+
+    State `s` has pairs ``pairs[s] : pairs[s + 1]``; pair `p` has outcomes ``outcomes[p] : outcomes[p + 1]``.
 
     A pair's outcomes are sorted by reward. Rewards are to be maximised: costs are stored negated.
     A terminal state has one pair, of action `NO_ACTION`, that stays put and pays 0, so that no
@@ -70,6 +72,7 @@ class Table(NamedTuple):
 
 
 def owners(pointer: Ints) -> Ints:
+    """For each entry of some lists, the list that it is in. List i is ``pointer[i] : pointer[i + 1]``."""
     return np.repeat(np.arange(len(pointer) - 1), np.diff(pointer))
 
 
@@ -85,7 +88,7 @@ def check_size(count: int) -> None:
 
 
 def build_table(rows: Rows, sign: float) -> Table:
-    """Validate `rows`, whose rewards times `sign` are to be maximised."""
+    """The validated table of `rows`, whose rewards times `sign` are to be maximised."""
     _check_numbers(rows, "reward" if sign > 0 else "cost")
     order, pairs = _grouped(rows.state, rows.action, len(rows.actions))
     probability = rows.probability if order is None else rows.probability[order]
@@ -126,7 +129,10 @@ def _grouped(state: Ints, action: Ints, base: int) -> tuple[Ints | None, _Pairs]
 def _from_pairs(
     size: int, pairs: _Pairs, order: Ints | None, successor: Ints, probability: Floats, reward: Floats, sign: float
 ) -> Table:
-    """The rest of `assemble`, a cacheful at a time. `probability` is in `order` already, and the others are not."""
+    """The table of outcomes that are grouped by pair, built in parts that fit in the processor's cache.
+
+    `probability` is in `order` already, and the other columns are not.
+    """
     state, action, pointer = pairs
     terminal = np.flatnonzero(np.bincount(state, minlength=size) == 0)
     at, room = np.searchsorted(state, terminal), pointer[-1] + len(terminal)

@@ -16,7 +16,10 @@ from cvarlp.support._warn import warn
 
 
 class Ends(NamedTuple):
-    """As stated: the rising `goals`, and by state the terminal `values` in the user's sense. None if there are none."""
+    """The goals and the terminal values, as the user stated them.
+
+    `goals` lists states in rising order. `values` is by state, in the user's sense. Either is None if there are none.
+    """
 
     goals: Ints | None
     values: Floats | None
@@ -25,6 +28,7 @@ class Ends(NamedTuple):
 def read_ends(
     table: Table, index: Mapping[Label, int], goal: Any, terminal_value: Any, discount: float, horizon: int | None
 ) -> Ends:
+    """The checked `goal` and `terminal_value` arguments."""
     goals = None if goal is None else _goals(goal, index)
     if terminal_value is None:
         return Ends(goals, None)
@@ -71,9 +75,10 @@ def at_horizon(table: Table, ends: Ends, size: int, sign: float) -> Floats | Non
 
 
 def _stops(table: Table, goals: Ints | None, discount: float, horizon: int | None) -> Flags:
-    """Under a horizon, a state that lists actions is played on until then, even if they all stay put for nothing.
+    """The states in which an episode ends before any horizon.
 
-    Where arriving is required, other terminal states are dead ends, in which no episode may end.
+    Under a horizon, a state that lists actions is played on until then, even if they all stay put for nothing. Where
+    arriving is required, other terminal states are dead ends, in which no episode may end.
     """
     stops = table.resting() if horizon is None else table.action[table.pairs[:-1]] == NO_ACTION
     if goals is not None:

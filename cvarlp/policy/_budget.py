@@ -12,7 +12,10 @@ from cvarlp.support._rounding import CLIP_MARGIN, GRID_NUDGE, OUTWARD, ZERO_DISC
 
 
 class Grid(NamedTuple):
-    """The budgets ``k * step`` for k from -half to half, for rewards from which `shift` was taken."""
+    """An even grid of budgets: ``k * step`` for k from -half to half.
+
+    It is for rewards from which `shift` was taken. With `upper`, budgets are rounded up to it, and otherwise down.
+    """
 
     half: int
     step: float
@@ -47,7 +50,7 @@ class Tracker(NamedTuple):
 
     @staticmethod
     def unrounded(model: Model, low: float = 0.0, high: float = 0.0) -> Tracker:
-        """Clip to a range that holds [low, high] and beyond which no return can change sides.
+        """The tracker that only clips, to a range that holds [low, high] and beyond which no return can change sides.
 
         An endless model has no such range. There it is enough that the curves are straight beyond [low, high].
         """
@@ -76,6 +79,7 @@ def grid_index(grid: Grid, index: int, offset: float, least: int) -> int:
 
 @shared
 def advance(tracker: Tracker, budget: float, reward: float) -> float:
+    """The budget after a step that paid `reward`."""
     grid = tracker.grid
     if grid.half:
         origin = -grid.shift / (1 - grid.discount)

@@ -1,4 +1,4 @@
-"""All that solvers and analysis may know of a policy: indices, in rewards, with no labels."""
+"""A policy as solvers and evaluation see it: indices, in rewards, with no labels."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from cvarlp.support._types import Floats, Ints
 
 
 class Rule(NamedTuple):
-    """Row ``step * states + state`` has the entries ``rows[row] : rows[row + 1]``, by ascending threshold.
+    """A policy's table, from the step, the state and the budget to an action.
+
+    Row ``step * states + state`` has the entries ``rows[row] : rows[row + 1]``, by ascending threshold.
 
     An entry applies from its threshold, which is -inf for a row's first, up to the next larger one.
     Entries that share a threshold are the choices of one random draw.
@@ -24,11 +26,15 @@ class Rule(NamedTuple):
 
     @staticmethod
     def markov(action: Ints) -> Rule:
+        """The rule that takes one action in each row, whatever the budget."""
         return Rule(np.arange(len(action) + 1), np.full(len(action), -np.inf), action, np.ones(len(action)))
 
 
 class Controller(NamedTuple):
-    """Start from `budget`, act by `rule`, and move the budget by `tracker`. With no `horizon` the step is ignored."""
+    """A policy with no labels.
+
+    It starts from `budget`, acts by `rule`, and moves the budget by `tracker`. With no `horizon` the step is ignored.
+    """
 
     budget: float
     rule: Rule

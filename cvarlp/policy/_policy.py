@@ -182,15 +182,17 @@ class Policy:
 
 
 def policy_for(mdp: MDP, controller: Controller) -> Policy:
+    """A controller in the labels of a model."""
     return Policy(controller, Naming(state_index(mdp), mdp.actions, model_of(mdp).sign))
 
 
 def parts_of(policy: Policy) -> tuple[Controller, Naming]:
+    """The controller inside a policy, and its labels."""
     return policy._controller, policy._naming
 
 
 def _bounded(value: Any) -> Any:
-    """Spreadsheets take -inf for a formula, but read this as a number."""
+    """A value with a huge number in place of infinity, since spreadsheets take -inf for a formula."""
     return math.copysign(1e300, value) if isinstance(value, float) and math.isinf(value) else value
 
 

@@ -25,6 +25,7 @@ def tail_mass(alpha: Any, confidence: Any) -> Any:
 
 
 def objective(alpha: float, mean_weight: float = 0.0) -> CVaR:
+    """The objective that the arguments name, once they are checked."""
     checked = CVaR(_arguments.number("alpha", alpha, 0, 1), _arguments.number("mean_weight", mean_weight, 0, 1))
     if checked.alpha == 0 and checked.mean_weight > 0:
         raise ModelError("mean_weight needs an alpha above 0")
@@ -34,6 +35,7 @@ def objective(alpha: float, mean_weight: float = 0.0) -> CVaR:
 
 
 def objectives(alpha: float | Iterable[float], mean_weight: float) -> list[CVaR]:
+    """The checked objectives for one alpha, or for a list of them."""
     if isinstance(alpha, np.ndarray):
         alpha = alpha.tolist()
     alphas = alpha if isinstance(alpha, Iterable) and not isinstance(alpha, str) else [alpha]

@@ -33,13 +33,14 @@ def show(value: Any) -> str:
 
 
 def show_some(values: Iterable[Any], most: int = 8) -> str:
+    """The first few values, quoted, and the number of all if some are left out."""
     values = list(values)
     more = f", ... ({len(values):,} in all)" if len(values) > most else ""
     return ", ".join(map(show, values[:most])) + more
 
 
 def printable(text: Any) -> str:
-    """Escape whatever a terminal would act on."""
+    """A value as text, with whatever a terminal would act on escaped."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 

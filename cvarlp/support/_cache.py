@@ -19,6 +19,8 @@ _CHECKSUM = 4  # Bytes, at the end of a file, where Numba's own reading does not
 
 
 class CheckedCache(FunctionCache):
+    """One kernel's disk cache. An entry that cannot be read counts as missing."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file = _Files(function, self._cache_path, self._impl.filename_base, self._impl.locator)
@@ -34,7 +36,10 @@ class CheckedCache(FunctionCache):
 
 
 class _Files(IndexDataCacheFile):
-    """Each entry says what it was compiled for, since the index is written apart from it and can point astray."""
+    """The index and the data files of one kernel's cache.
+
+    Each entry says what it was compiled for, since the index is written apart from it and can point astray.
+    """
 
     def __init__(self, function: Any, folder: str, name: str, locator: Any) -> None:
         super().__init__(folder, name, (locator.get_source_stamp(), "checked"))

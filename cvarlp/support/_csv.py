@@ -14,7 +14,10 @@ _PLAIN = re.compile(r"[^\W\d]")
 
 
 def cell(label: Label) -> str:
-    """Text that could be taken for a formula or a number gets an apostrophe; what text cannot hold, JSON."""
+    """A label as the text of a cell.
+
+    Text that could be taken for a formula or a number gets an apostrophe; what text cannot hold, JSON.
+    """
     if type(label) is int and abs(label) < 10**30:
         return str(label)
     if isinstance(label, str) and label.isprintable() and label == label.strip():

@@ -12,7 +12,10 @@ _NOISE = 1e-11  # Relative. A gap under this is only the allowance for rounding.
 
 
 class Digits(NamedTuple):
-    """So many `decimals`, of a number with an `exponent` or of a plain one in units of ``10 ** shift``."""
+    """A format for numbers.
+
+    So many `decimals`, of a number with an `exponent` or of a plain one in units of ``10 ** shift``.
+    """
 
     decimals: int
     exponent: bool = False
@@ -21,7 +24,10 @@ class Digits(NamedTuple):
 
     @staticmethod
     def for_values(values: Iterable[float], significant: int = 6) -> Digits:
-        """The largest value gets `significant` digits, and others at least half as many unless they are next to 0."""
+        """The format for a column of values.
+
+        The largest value gets `significant` digits, and others at least half as many unless they are next to 0.
+        """
         sizes = [abs(value) for value in values if math.isfinite(value) and value]
         if not sizes:
             return Digits(0)
@@ -32,7 +38,7 @@ class Digits(NamedTuple):
 
     @staticmethod
     def for_brackets(brackets: Iterable[tuple[float, float]]) -> Digits:
-        """Enough to show the widest gap, and of the narrower ones what fits in seven digits."""
+        """The format for brackets: enough to show the widest gap, and of narrower ones what fits in seven digits."""
         needs, most = [], 0.0
         for lower, upper in brackets:
             size = max((abs(end) for end in (lower, upper) if math.isfinite(end)), default=0.0)
@@ -49,7 +55,7 @@ class Digits(NamedTuple):
 
     @staticmethod
     def in_full(values: Iterable[float]) -> Digits:
-        """All the digits that were typed."""
+        """The format that shows all the digits that were typed."""
         typed = [Decimal(repr(value)).normalize() for value in values]
         if any(0 < abs(value) < 1e-9 for value in typed):
             return Digits(max(len(value.as_tuple().digits) for value in typed) - 1, True)
@@ -76,10 +82,12 @@ class Digits(NamedTuple):
 
 
 def percent(share: float) -> str:
+    """A share as a percentage, with the digits that it needs."""
     return f"{100 * share:.10g}%"
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: Container[int] = ()) -> str:
+    """Rows as a table of plain text, aligned to the right but for the `text_columns`."""
     from tabulate import tabulate
 
     lines, align = list(rows), ["left" if i in text_columns else "right" for i in range(len(headers))]

@@ -24,7 +24,7 @@ NO: Any = np.False_
 
 
 def kernel(function: F, **options: Any) -> F:
-    """Compile on first call, with a disk cache where some folder can hold one."""
+    """Compile a function on its first call, with a disk cache where some folder can hold one."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = numba.njit(function, **options)
     with suppress(RuntimeError):
@@ -64,7 +64,7 @@ def shared(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """For a helper that returns part of an array, which a `loop` can only take inlined."""
+    """Compile a helper inline. That is the only way for a `loop` to call one that returns part of an array."""
     return cast(F, numba.njit(function, inline="always"))
 
 

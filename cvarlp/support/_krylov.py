@@ -19,7 +19,10 @@ BYTES_PER_ROW = 4 * (2 * _RESTART + 12)
 
 
 class Chain(NamedTuple):
-    """Row i has the entries ``rows[i] : rows[i + 1]``. Each weighs the unknown in `column`, and the one after it."""
+    """The sparse matrix A, by rows.
+
+    Row i has the entries ``rows[i] : rows[i + 1]``. Each weighs the unknown in `column`, and the one after it.
+    """
 
     rows: Ints
     column: Ints
@@ -33,9 +36,10 @@ class Chain(NamedTuple):
 
 
 def solve(chain: Chain, b: Floats, accuracy: float, duration: float, most: int, symmetric: bool, halt: Ints) -> Floats:
-    """Stop once no row is off by over `accuracy`, or after about `most` sweeps. `chain` is used up.
+    """An approximate solution of ``x = b + A x``. The `chain`, which holds A, is used up.
 
-    Sweeps go through the rows in order, and back again if `symmetric`.
+    The work ends once no row is off by over `accuracy`, or after about `most` sweeps. Sweeps go through the rows in
+    order, and back again if `symmetric`.
     """
     size = float(np.abs(b).max())
     if not accuracy < size < math.inf:

@@ -12,7 +12,7 @@ from cvarlp.support._types import Floats, Ints
 
 
 class Ragged(NamedTuple):
-    """List `i` is the pairs of numbers ``data[2 * first[i] : 2 * last[i]]``.
+    """Lists of pairs of numbers, in one flat array. List `i` is ``data[2 * first[i] : 2 * last[i]]``.
 
     For curves a list is a state's knots (budget, value). For windows it is a state-action pair's
     disjoint budget intervals (from, to). Both are in ascending order.
@@ -27,7 +27,7 @@ class Ragged(NamedTuple):
 
     @staticmethod
     def singles(left: Floats, right: Floats) -> Ragged:
-        """One entry in each list."""
+        """Lists of one entry each."""
         first = np.arange(len(left))
         return Ragged(first, first + 1, np.column_stack([left, right]).ravel())
 

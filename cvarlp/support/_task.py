@@ -22,7 +22,7 @@ _CTRL_C = "interrupted"
 
 
 class Stop(Exception):
-    """Unwinds a solver to the nearest `Task.guard`. The text says why, and what to change."""
+    """The signal that unwinds a solver to the nearest `Task.guard`. Its text says why, and what to change."""
 
 
 class Limits(NamedTuple):
@@ -35,7 +35,10 @@ class Limits(NamedTuple):
 
 
 class Task:
-    """One call's limits. Solvers call `check` between kernels; long kernels poll `halt`."""
+    """The limits of one call, and the reason if it has been stopped.
+
+    Solvers call `check` between kernels, and long kernels poll `halt`.
+    """
 
     def __init__(
         self,
@@ -98,6 +101,7 @@ class Task:
         return result
 
     def show(self, status: str) -> None:
+        """Put a status on the progress line, if there is one."""
         if self._bar is not None:
             self._bar.set_description_str(status, refresh=False)
             self._bar.update(0)
@@ -112,6 +116,7 @@ class Task:
             self._bar.update(0)
 
     def stop(self, reason: str) -> None:
+        """Mark the task as stopped. The first reason is kept, unless Ctrl-C follows it."""
         if self.reason is None or reason == _CTRL_C:
             self.reason = reason
         self.halt[0] = 1
