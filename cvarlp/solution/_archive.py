@@ -25,7 +25,10 @@ Packed = tuple[dict[str, Any], dict[str, Any]]  # Entries for the header, and ar
 
 @dataclass(frozen=True)
 class Archive:
-    """The getters raise ValueError, which `damage` turns into an error that names the file."""
+    """The contents of a saved file.
+
+    The getters raise ValueError, which `damage` turns into an error that names the file.
+    """
 
     name: str
     header: dict[str, Any]
@@ -67,7 +70,7 @@ class Archive:
 
     @staticmethod
     def check_cover(windows: Ragged, groups: Ints) -> None:
-        """At every budget, some window must be open in each group of pairs."""
+        """Check that at every budget some window is open in each group of pairs."""
         group = np.repeat(np.repeat(owners(groups), windows.last - windows.first), 2)
         opens = np.tile([1, -1], len(group) // 2)
         order = np.lexsort((-opens, windows.data, group))
@@ -78,6 +81,7 @@ class Archive:
 
     @contextmanager
     def damage(self) -> Iterator[None]:
+        """Turn what a damaged file raises into a `ModelError`."""
         try:
             yield
         except (LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
@@ -92,6 +96,7 @@ def check_rising(name: str, values: Any, owner: Any, strictly: bool) -> None:
 
 
 def flatten(lists: Ragged) -> tuple[Ints, Any]:
+    """The lists as they are saved: their bounds, and their entries with no gaps."""
     counts = lists.last - lists.first
     return np.append(0, np.cumsum(counts)), lists.data.reshape(-1, 2)[ranges(lists.first, counts)]
 
@@ -103,6 +108,7 @@ def write_archive(path: File, header: Mapping[str, Any], arrays: Mapping[str, An
 
 
 def read_archive(path: File, max_memory: float) -> Archive:
+    """A saved file, with the arrays that older versions lack filled in."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"expected a file name, not {_arguments.show(path)}")
     name = _arguments.printable(os.fspath(path))

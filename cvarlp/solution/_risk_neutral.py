@@ -12,7 +12,7 @@ from cvarlp.support._task import Task
 
 
 def risk_neutral(mdp: MDP, alphas: Iterable[float], time_limit: float | None = None, **limits: Any) -> Evaluation:
-    """What the policy with the best mean gets."""
+    """The evaluation of the policy with the best mean. The `time_limit` is for finding it and evaluating it."""
     task = Task(time_limit)
     policy = solve(mdp, 1, time_limit=time_limit, **limits).policy
     return evaluate(mdp, policy, alphas, time_limit=task.time_left, **limits)

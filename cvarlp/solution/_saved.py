@@ -44,6 +44,7 @@ _CERTIFICATES = {
 
 
 def pack(mdp: MDP, answer: Answer[CVaR]) -> Packed:
+    """The header's entries and the arrays of a solution."""
     header = {name: getattr(mdp, name) for name in ("actions", "discount", "sense", "horizon")}
     header |= answer.objective.for_header() | {"attained_by": answer.source}
     extremes, proof, controller = answer.extremes, answer.proof, answer.controller
@@ -74,7 +75,10 @@ def pack(mdp: MDP, answer: Answer[CVaR]) -> Packed:
 
 
 def unpack(archive: Archive) -> tuple[MDP, Answer[CVaR]]:
-    """Check all that the kernels rely on. Whether the bounds hold is for `check` to say."""
+    """The model and the answer in a saved file.
+
+    All that the kernels rely on is checked. Whether the bounds hold is for `check` to say.
+    """
     header, mdp = archive.header, _model(archive)
     whole, model = model_of(mdp), model_of(mdp).core
     if (whole.reduction is None and "node" in archive.arrays) or (

@@ -74,6 +74,7 @@ def _knots(archive: Archive, prefix: str, nodes: int) -> tuple[Ints, Floats]:
 
 
 def _slid(rows: Ints, knots: Floats, shift: float, tilt: float) -> Ragged:
+    """One side's curves, from the single curve of format versions 1 and 2."""
     budgets = knots[:, 0] - shift
     distinct = np.append(True, budgets[1:] > budgets[:-1])
     distinct[rows[:-1]] = True

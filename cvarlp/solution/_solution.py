@@ -125,8 +125,10 @@ def from_archive(archive: Archive) -> Solution:
 
 
 def solution_for(mdp: MDP, method: str, answer: Answer[CVaR]) -> Solution:
+    """An answer in the labels and the units of a model."""
     return Solution(mdp, answer.objective.alpha, answer.objective.mean_weight, method, *answer.in_units, answer)
 
 
 def answer_of(solution: Solution) -> Answer[CVaR]:
+    """The answer inside a solution."""
     return solution._answer

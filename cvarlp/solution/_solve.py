@@ -101,6 +101,7 @@ def solve(
 
 
 def _on_grid(model: Model, chosen: list[CVaR], method: Method, bins: int, task: Task) -> Answer[CVaR]:
+    """The answer for the first of the `chosen` objectives, by a grid solver."""
     problem = make_problem(model, bins, "lower", 0.0 if chosen[0].is_mean else chosen[0].tilt, task)
     proof = _proof.prove(problem, method, task)
     error = max(proof.lower.error, proof.upper.error)

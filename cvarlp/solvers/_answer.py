@@ -1,4 +1,4 @@
-"""All that analysis may know of a solution: a bracket in rewards, and what proves it, with no labels."""
+"""A solution with no labels: a bracket in rewards, and what proves it."""
 
 from __future__ import annotations
 
@@ -22,9 +22,11 @@ AnyObjective = TypeVar("AnyObjective", bound=Objective)
 
 @dataclass(frozen=True, eq=False)
 class Answer(Generic[AnyObjective]):
-    """`source` says which policy attains the bracket: that of the best "mean", the best "sure" return, or the "proof".
+    """The bracket on one objective's optimum, with its proof and its policy.
 
-    The extremes and the proof are those of the model's core. A loaded answer holds the policy itself, as `saved`.
+    `source` says which policy attains the bracket: that of the best "mean", of the best "sure" return, or of the
+    "proof". The extremes and the proof are those of the model's core. A loaded answer holds the policy itself, as
+    `saved`.
     """
 
     model: Model
@@ -47,6 +49,7 @@ class Answer(Generic[AnyObjective]):
 
     @cached_property
     def controller(self) -> Controller:
+        """The policy that attains the bracket, on the whole model."""
         if self.saved is not None:
             return self.saved
         core = self.model.core
@@ -59,7 +62,10 @@ class Answer(Generic[AnyObjective]):
             return Controller(self.bracket.budget, lift(self.model, rule, task), tracker, core.horizon)
 
     def at(self, chosen: AnyObjective) -> Answer[AnyObjective]:
-        """The best sure return of a large model is found here, if it was too dear to find unasked."""
+        """The answer for another objective, from the same proof.
+
+        The best sure return of a large model is found here, if it was too costly to find unasked.
+        """
         if chosen == self.objective:
             return self
         answer = conclude(self.model, chosen, self.extremes, self.proof)
@@ -74,12 +80,14 @@ class Answer(Generic[AnyObjective]):
 def conclude(
     model: Model, chosen: AnyObjective, extremes: Extremes, proof: Proof[AnyObjective] | None
 ) -> Answer[AnyObjective]:
+    """The answer that the extremes and a proof give for an objective."""
     return Answer(model, chosen, extremes, proof, *_bracket(model.core, chosen, extremes, proof))
 
 
 def _bracket(
     model: Model, chosen: AnyObjective, extremes: Extremes, proof: Proof[AnyObjective] | None
 ) -> tuple[str, Bracket]:
+    """The narrowest bracket that is proved, after the `source` of the policy that attains it."""
     mean, sure = mean_bracket(model, extremes), sure_bracket(model, extremes)
     if chosen.is_mean:
         return "mean", mean

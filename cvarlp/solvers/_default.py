@@ -17,6 +17,11 @@ _FINE = 1e-5  # Of the return span. A tolerance under this needs the best mean o
 
 
 def by_curves(model: Model, chosen: list[CVaR], tol: float | None, task: Task) -> Answer[CVaR]:
+    """The answer for the first of the `chosen` objectives, by the default method.
+
+    The task is stopped unless each of them comes within the tolerance. Raises `SolveError` if there is no bracket at
+    all.
+    """
     tol = None if tol is None else _arguments.positive("tol", tol)
     core, inner = model.core, [o for o in chosen if not (o.is_mean or o.is_sure)]
     everywhere = tol is not None and tol < _FINE * core.span

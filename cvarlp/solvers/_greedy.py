@@ -17,6 +17,7 @@ from cvarlp.support._rounding import OUTWARD, allowance
 
 
 def mean_bracket(model: Model, extremes: Extremes) -> Bracket:
+    """The bracket on the best mean."""
     mean, ends = extremes.mean, []
     for values, offset, side in (mean.lower, mean.below, -1), (mean.upper, mean.above, 1):
         terms = (model.start * values[0])[model.start > 0]
@@ -25,10 +26,12 @@ def mean_bracket(model: Model, extremes: Extremes) -> Bracket:
 
 
 def mean_rule(model: Model, extremes: Extremes) -> Rule:
+    """The risk-neutral policy."""
     return Rule.markov(model.table.action[greedy(model, extremes.mean.lower).ravel()])
 
 
 def sure_bracket(model: Model, extremes: Extremes) -> Bracket:
+    """The bracket on the best sure return."""
     sure = extremes.sure
     lower, upper = (float(values[0, model.start > 0].min()) for values in (sure.lower, sure.upper))
     if model.endless:
@@ -39,7 +42,10 @@ def sure_bracket(model: Model, extremes: Extremes) -> Bracket:
 
 
 def sure_rule(model: Model, extremes: Extremes) -> Rule:
-    """Admit any action whose worst case the budget covers, and the safest ones at every budget."""
+    """The policy with the best sure return.
+
+    It admits any action whose worst case the budget covers, and the safest ones at every budget.
+    """
     if model.endless:
         return _endless_sure_rule(model, extremes)
     table, tie = model.table, _tie(model, extremes)
@@ -58,7 +64,10 @@ def sure_rule(model: Model, extremes: Extremes) -> Rule:
 
 
 def _endless_sure_rule(model: Model, extremes: Extremes) -> Rule:
-    """No loop of safest actions loses, so they arrive. Where nothing is sure, the risk-neutral action does."""
+    """The policy with the best sure return, in an endless model.
+
+    No loop of safest actions loses, so they arrive. Where nothing is sure, the risk-neutral action does.
+    """
     table, sure = model.table, extremes.sure.lower[0]
     means = action_values(table, 1.0, extremes.mean.lower[0], False)
     safe = first_largest(np.where(safest(table, sure) >= sure[table.pair_state], means, -np.inf), table.pairs)

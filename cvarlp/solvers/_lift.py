@@ -1,4 +1,7 @@
-"""From a rule on a model's core to one on the model. Within a node of many states it makes for the chosen way out."""
+"""From a rule on a model's core to one on the model.
+
+Within a node of many states, the rule makes for the exit: the state that has the chosen way out.
+"""
 
 import math
 
@@ -17,7 +20,10 @@ from cvarlp.support._types import Flags, Ints
 
 
 def lift(model: Model, rule: Rule, task: Task) -> Rule:
-    """A state that is not in the core takes its first action."""
+    """The rule on the model that acts as `rule` does on its core.
+
+    A state that is not in the core takes its first action.
+    """
     if model.reduction is None:
         return rule
     table, (core, node, original, inside) = model.table, model.reduction
@@ -66,7 +72,10 @@ def _approaches(table: Table, inside: Flags, node: Ints, states: Ints, exits: In
 
 
 def _quickest(graph: Graph, exits: Ints, task: Task) -> Ints:
-    """Any chance of coming nearer arrives in the end, but that may take for ever, so seek the fewest expected steps."""
+    """By state, the pair that reaches one of the `exits` in the fewest expected steps.
+
+    Any pair with a chance of coming nearer would arrive in the end, but that may take very long.
+    """
     moves = graph.table
     nearer = towards(graph, np.ones(len(moves.action), bool), exits)
     if len(moves.successor) == len(moves.action):

@@ -25,11 +25,15 @@ _MOST_SWEEPS = 200
 
 
 def is_small(model: Model) -> bool:
+    """Whether the model is small enough to estimate the mean by cells of budget."""
     return len(model.table.reward) * model.layers <= _SMALL and not model.endless
 
 
 def mean_values(model: Model, extremes: Extremes, places: Ints) -> tuple[Ints, Floats]:
-    """For `places`, each ``step * states + state``: where their pairs begin in one list, and the pairs' means."""
+    """The risk-neutral value of each pair of the `places`, after where each place's pairs begin in that list.
+
+    A place is ``step * states + state``.
+    """
     table, (pairs, groups) = model.table, _pairs_of(model, places)
     ahead = np.repeat(places - places % model.size + model.stride, np.diff(groups))
     means = np.empty(len(pairs))
@@ -74,6 +78,7 @@ def _fill_means(table: Table, discount: float, values: Floats, pairs: Ints, ahea
 
 
 def _by_cells(model: Model, extremes: Extremes, windows: Sequence[Ragged]) -> Rule:
+    """The rule that chooses within each step's windows by the mean, estimated on a few cells of budget."""
     table = model.table
     edges = _edges(model, windows)
     margin = (edges[-1] - edges[0]) / len(edges) + 1e-9 * (model.span or 1.0)
@@ -113,6 +118,7 @@ def _edges(model: Model, windows: Sequence[Ragged]) -> Floats:
 
 @kernel
 def _allowed(windows: Ragged, budgets: Floats) -> Flags:
+    """By pair and budget, whether the budget lies in one of the pair's windows."""
     allowed = np.empty((len(windows.first), len(budgets)), np.bool_)
     for pair in range(len(windows.first)):
         first, last = 2 * windows.first[pair], 2 * windows.last[pair]

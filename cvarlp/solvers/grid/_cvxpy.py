@@ -49,7 +49,10 @@ def checked_solver(solver: str) -> str:
 
 
 def seconds_for_solver(task: Task) -> float:
-    """A little more than is left, so that our own clock has run out too when the solver stops for its own."""
+    """The time limit to give a solver.
+
+    It is a little more than is left, so that the task's time has run out too when the solver stops for its own.
+    """
     return 1.01 * task.seconds_left + 0.01
 
 
@@ -68,7 +71,10 @@ def run_cvxpy(program: Any, solver: str, task: Task, *, strict: bool = False) ->
 
 
 def _attempt(program: Any, solver: str, tolerances: dict[str, Any], task: Task) -> str | None:
-    """What went wrong, if anything did. Compiling comes first, since the solver's clock does not count it."""
+    """Solve once, and say what went wrong, if anything did.
+
+    Compiling comes first, since the solver's clock does not count it.
+    """
     import cvxpy
 
     try:

@@ -68,7 +68,9 @@ def _back_up(
     mix: Floats,
     reached: NDArray[np.uint64],
 ) -> None:
-    """Fill ``q[first:last]``. Outcomes of equal reward are mixed first, so they share one gather."""
+    """Fill ``q[first:last]`` with one pair's backup. Outcomes of equal reward are mixed first, so they share one
+    gather.
+    """
     _, _, outcomes, successor, probability, reward = table
     for k in range(first, last):
         q[unsigned(k)] = 0.0
@@ -176,7 +178,7 @@ def sweep(
 
 @kernel
 def certify(table: Table, grid: Grid, tilt: float, values: Floats, slack: float) -> tuple[float, float, Ragged]:
-    """Read-only, over every cell, known ones too: the least and greatest of ``Tv - v``, and windows.
+    """The least and the greatest of ``Tv - v`` over every cell, known ones too, and each pair's windows.
 
     A pair's windows hold the indices where its ``q - v`` is within `slack` of the state's least
     residual, or above it. They are given with their ends halfway between indices.

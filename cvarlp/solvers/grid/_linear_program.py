@@ -44,6 +44,7 @@ def linear_program(problem: Problem, values: Floats, task: Task, warm_start: boo
 
 
 def _cvxpy(system: System, gains: Floats, solver: str, task: Task) -> tuple[Floats, int]:
+    """The values and the iteration count, from the LP over the values, by a solver of cvxpy."""
     import cvxpy
 
     values = cvxpy.Variable(len(system.state))
@@ -54,6 +55,7 @@ def _cvxpy(system: System, gains: Floats, solver: str, task: Task) -> tuple[Floa
 
 
 def _highs(system: System, gains: Floats, basis: Ints | None, task: Task) -> tuple[Floats, int]:
+    """The values and the iteration count, from the duals of the occupancy LP, by HiGHS."""
     import highspy
 
     def require(status: Any, step: str) -> None:

@@ -17,6 +17,8 @@ _ROUGH = 1e-3  # Of the return span. First-order solvers come well within this u
 
 @dataclass(frozen=True)
 class Method:
+    """One of the grid solvers, with its options."""
+
     name: str
     warm_start: bool = True
     solver: str | None = None

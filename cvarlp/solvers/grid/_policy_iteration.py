@@ -53,6 +53,7 @@ def policy_iteration(problem: Problem, values: Floats, task: Task, warm_start: b
 
 
 def greedy_rows(system: System, values: Floats) -> Ints:
+    """Each cell's best row under the `values`."""
     return first_largest(system.backup(values[system.state, system.index]), system.rows)
 
 
@@ -85,7 +86,7 @@ def solve_chain(transitions: csr_array, constant: Floats, task: Task) -> Floats:
 
 
 def _by_factors(block: csr_array, constant: Floats, reorder: bool) -> Floats:
-    """The block is diagonally dominant, so it needs no pivoting."""
+    """The solution of one block by LU factors. The block is diagonally dominant, so it needs no pivoting."""
     from scipy.sparse import eye_array
     from scipy.sparse.linalg import splu
 
@@ -99,7 +100,7 @@ def _by_factors(block: csr_array, constant: Floats, reorder: bool) -> Floats:
 
 
 def _by_sweeps(block: csr_array, constant: Floats, task: Task) -> Floats | None:
-    """Add rough corrections until the residual is as small as factoring leaves it. None if they stall."""
+    """One block's solution by rough corrections, to as small a residual as factoring leaves. None if they stall."""
     columns = constant.reshape(len(constant), -1).T
     solution, most = np.zeros(columns.shape), int(np.clip(_BATCH / block.nnz, 20, 400))
     duration = 1 / max(1 - block.sum() / len(constant), UNIT)

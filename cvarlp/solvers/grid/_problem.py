@@ -46,6 +46,11 @@ class CertifiedValues:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A model on a grid, with one rounding.
+
+    `tilt` is the share of the plain reward in the objective, and `order` that in which the states are swept.
+    """
+
     model: Model
     grid: Grid
     tilt: float
@@ -55,7 +60,10 @@ class Problem:
 
     @cached_property
     def unknown_until(self) -> Ints:
-        """Cells ``1 : unknown_until[s]`` are unknown. Safe cells are known only while the mean has no weight."""
+        """By state, where the unknown cells end: they are ``1 : unknown_until[s]``.
+
+        Safe cells are known only while the mean has no weight.
+        """
         if self.tilt:
             return np.full(self.model.size, self.grid.half + 1)
         return _kernels.safe_indices(self.model.table, self.grid)
@@ -115,6 +123,7 @@ class Problem:
 
 
 def make_grid(model: Model, bins: int, rounding: str, max_memory: float) -> Grid:
+    """The paper's grid for a model, once the arguments and the memory are checked."""
     if model.horizon is not None or model.discount == 1:
         has = "discount 1" if model.horizon is None else f"a horizon of {model.horizon:,}"
         raise ModelError(

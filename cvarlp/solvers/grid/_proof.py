@@ -24,7 +24,7 @@ from cvarlp.support._types import Floats
 
 @dataclass(frozen=True, eq=False)
 class GridProof:
-    """Both roundings' values. `grid` is the lower one, on which the policy runs."""
+    """The proof from a grid: the values under both roundings. `grid` is the lower one, on which the policy runs."""
 
     kind: ClassVar[str] = "grid"
     stands_alone: ClassVar[bool] = True  # So that the bounds equal the optima of the exported LPs.
@@ -59,7 +59,7 @@ class GridProof:
 
 
 def at_start(model: Model, values: Floats) -> Floats:
-    """Mix the start states' rows. One budget serves them all."""
+    """The mixture of the start states' rows. One budget serves them all."""
     return sum((model.start[s] * values[s] for s in np.flatnonzero(model.start)), np.zeros(values.shape[1]))
 
 
@@ -83,6 +83,7 @@ def both_roundings(lower: Problem) -> tuple[Problem, Problem]:
 
 
 def prove(lower: Problem, method: Method, task: Task) -> GridProof:
+    """The proof from solving both roundings of a problem."""
     problems = both_roundings(lower)
     if method.name == "vi":
         results = task.map(lambda problem: method.run(problem, task), problems)

@@ -46,7 +46,7 @@ def matrix_free(problem: Problem, values: Floats, task: Task, target: float | No
 
 
 def sparse(problem: Problem, values: Floats, task: Task) -> int:
-    """The same fixed point from the compiled matrices: one product and one max per sweep."""
+    """Improve `values` in place by the compiled matrices, with one product and one max per sweep; return the sweeps."""
     sweeps = 0
     with task.guard():
         task.check()

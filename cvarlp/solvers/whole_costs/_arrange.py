@@ -23,7 +23,7 @@ def arrange(table: Table, ended: Flags, starts: Flags) -> tuple[Table, Ints, Int
 
 
 def _without_forced_steps(table: Table, passable: Flags) -> tuple[Table, Flags]:
-    """Step over states that have one outcome in all. Also says which states are still read."""
+    """The table with states that have one outcome in all stepped over, and which states are still read."""
     first = table.outcomes[table.pairs]
     passable = passable & (np.diff(first) == 1)
     successor, cost, longest = table.successor.copy(), table.reward.copy(), max(table.reward.max(), _LONGEST)
@@ -40,7 +40,10 @@ def _without_forced_steps(table: Table, passable: Flags) -> tuple[Table, Flags]:
 
 
 def _without_free_self_loops(table: Table, moving: int) -> Table:
-    """Solve for the free steps that stay put, in the first `moving` states. That leaves no larger a residual."""
+    """The table with the free steps that stay put divided out, in the first `moving` states.
+
+    That leaves no larger a residual.
+    """
     pair = table.outcome_pair
     state = table.pair_state[pair]
     chance = np.where((table.successor == state) & (table.reward == 0) & (state < moving), 0.0, table.probability)
@@ -48,6 +51,7 @@ def _without_free_self_loops(table: Table, moving: int) -> Table:
 
 
 def _sweeping_order(table: Table, ended: Flags) -> tuple[Ints, Ints]:
+    """The states after their free successors, and the bounds of the blocks. Every second block is a free loop."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 

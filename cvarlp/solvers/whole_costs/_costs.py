@@ -14,9 +14,10 @@ from cvarlp.support._types import Flags, Floats
 
 
 class Costs(NamedTuple):
-    """`prize`, and by outcome the `cost`, are whole numbers of units. Rewards are within `SAME_REWARD` of those.
+    """A model's rewards as whole costs.
 
-    By state, `ended` says that the episode is as good as ended.
+    `prize`, and by outcome the `cost`, are whole numbers of units. Rewards are within `SAME_REWARD` of those. By state,
+    `ended` says that nothing more can be paid.
     """
 
     unit: float
@@ -26,6 +27,7 @@ class Costs(NamedTuple):
 
 
 def find_costs(model: Model) -> Costs | None:
+    """The model's rewards as whole costs. None if they have no common unit, or if a step before the last can gain."""
     table = model.table
     state, ended = table.pair_state[table.outcome_pair], model.resting
     if table.reward.max() > 0:

@@ -20,9 +20,10 @@ from cvarlp.support._types import Floats
 
 @dataclass(frozen=True, eq=False)
 class WholeCostProof:
-    """`values` holds the start's H at the budgets from 0 on, and each step may add `error` to it. Both are in units.
+    """The proof from the recursion over whole budgets.
 
-    The budget b of the recursion is ``(b - prize) * unit`` to the policy.
+    `values` holds the start's H at the budgets from 0 on, and each step may add `error` to it. Both are in units. The
+    budget b of the recursion is ``(b - prize) * unit`` to the policy.
     """
 
     kind: ClassVar[str] = "layers"

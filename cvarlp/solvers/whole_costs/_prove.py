@@ -24,7 +24,10 @@ _EXACT = 1e-5  # Of the mean: the most that rounding may come to.
 def prove(
     model: Model, extremes: Extremes, objectives: Sequence[CVaR], tol: float | None, task: Task
 ) -> WholeCostProof | None:
-    """Go on until no later budget can be the best, or the task is stopped. None leaves the model to the curves."""
+    """The proof for a model of whole costs, or None if the model is better left to the curves.
+
+    The work goes on until no later budget can be the best, or the task is stopped.
+    """
     least, costs = min(objectives), find_costs(model)
     if costs is None or not _suits(model, extremes, costs, least.alpha, tol, task):
         return None
@@ -59,7 +62,10 @@ def prove(
 
 
 def _suits(model: Model, extremes: Extremes, costs: Costs, alpha: float, tol: float | None, task: Task) -> bool:
-    """The tail of a total is at worst about exponential, which gives the number of layers."""
+    """Whether the recursion would be quick and exact enough.
+
+    The tail of a total is at worst about exponential, which gives the number of layers.
+    """
     mean = costs.prize - extremes.mean.lower[0] / costs.unit
     typical = max(model.at_start(mean), 1.0)
     layers = typical * (1 + math.log(1 / alpha))

@@ -23,10 +23,12 @@ _BYTES_PER_SWITCH = 120  # Until it is in a policy's table.
 
 
 class TooManyLayers(Exception):
-    """They would pass the memory limit, or `MOST_LAYERS`."""
+    """The signal that the layers would pass the memory limit, or `MOST_LAYERS`."""
 
 
 class Recursion:
+    """The recursion on one model. A layer holds the values of all states at one whole budget."""
+
     def __init__(self, model: Model, costs: Costs, mean: Floats, premium: float, task: Task) -> None:
         self._task, self._model, self._costs = task, model, costs
         table = model.table._replace(reward=costs.cost)
@@ -56,7 +58,7 @@ class Recursion:
         return self._rounding + self._residual + float(self._counters["residual"])
 
     def at_start(self) -> Iterator[Floats]:
-        """The start's H at the budgets from 0 on, a few at a time, but for any start that is over."""
+        """The start's H at the budgets from 0 on, a few at a time. Start states that have ended are left out."""
         starts = np.flatnonzero(self._model.start[self._order])
         weights = self._model.start[self._order][starts]
         yield np.array([weights @ self._layout.base[starts]])
@@ -70,7 +72,7 @@ class Recursion:
             yield values[: self._counters["layer"] - first]
 
     def rule(self) -> Rule:
-        """Thresholds lie halfway between whole budgets."""
+        """The policy so far. Its thresholds lie halfway between whole budgets."""
         size, costs, table = self._model.size, self._costs, self._model.table
         switches = self._progress.switches[: self._counters["switches"]]
         state, layer, pair = switches["state"], switches["layer"], switches["pair"]
@@ -81,7 +83,10 @@ class Recursion:
         return Rule(rows, threshold[order], action, np.ones(len(order)))
 
     def _make_room(self, until: int) -> None:
-        """The ring reaches back as far as the largest cost, and so has not wrapped yet if it has to grow."""
+        """Grow the arrays to hold the layers before `until`.
+
+        The ring reaches back as far as the largest cost, and so has not wrapped yet if it has to grow.
+        """
         if until > MOST_LAYERS:
             raise TooManyLayers
         ring, switches, used = self._progress.ring, self._progress.switches, self._counters["switches"]

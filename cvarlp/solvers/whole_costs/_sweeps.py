@@ -15,7 +15,7 @@ COUNTERS = np.dtype([("layer", np.int64), ("switches", np.int64), ("residual", n
 
 
 class CostTable(NamedTuple):
-    """A table in few bytes. `paid` is each pair's ``premium * E cost``.
+    """The outcome table of whole costs, in narrow types. `paid` is each pair's ``premium * E cost``.
 
     `offset` says where an outcome's value lies in the ring, from the start of the current layer.
     """
@@ -30,9 +30,11 @@ class CostTable(NamedTuple):
 
 
 class SweepLayout(NamedTuple):
-    """The states in sweeping order, those that are over last. Of their `blocks`, every second one is a free loop.
+    """What every layer's sweep reads and none changes.
 
-    `deepest` is the largest cost. With `ends_at_zero`, a value of 0 stays so at all later budgets.
+    The states are in sweeping order, with those that have ended last. Of their `blocks`, every second one is a free
+    loop. `base` holds the values at budget 0, and `neutral` the risk-neutral pairs. `deepest` is the largest cost. With
+    `ends_at_zero`, a value of 0 stays so at all later budgets.
     """
 
     steps: CostTable
@@ -129,7 +131,10 @@ def _unchanged(layout: SweepLayout, progress: RecursionState, begin: int, end: i
 
 @inner
 def _back_up(layout: SweepLayout, progress: RecursionState, begin: int, end: int, final: bool) -> float:
-    """A `final` sweep records the policy, and returns its largest change. Others return that beyond rounding."""
+    """Back up the states ``begin : end`` in the current layer.
+
+    A `final` sweep records the policy, and returns its largest change. Others return that beyond rounding.
+    """
     pairs, outcomes, successor, probability, cost, offset, paid = layout.steps
     ring, layer, mask = progress.ring, progress.counters[0].layer, len(progress.ring) - 1
     row, change = layer * len(layout.base), 0.0
