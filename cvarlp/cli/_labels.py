@@ -56,7 +56,7 @@ def _cell(text: str) -> Label:
 
 
 def _tuple(text: str) -> Label | None:
-    """Words need no quotes, which a shell would take away."""
+    """The tuple that the text spells, or None. Words need no quotes, which a shell would take away."""
 
     def literal(item: re.Match[str]) -> str:
         return item[1] or repr(_FLAGS.get(item[2].strip().lower(), _cell(item[2])))

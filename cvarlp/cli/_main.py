@@ -51,7 +51,7 @@ def program() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 a check or a solve failed, 2 bad input."""
+    """Run a command, and return the exit status: 0 if done, 1 if a check or a solve failed, and 2 for bad input."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -108,7 +108,7 @@ def _open_file(args: argparse.Namespace) -> Source:
 
 
 def _label_or_state(text: str) -> Label:
-    """For a checker's file, text stays as it was typed, since it may be an expression."""
+    """A goal as it was typed. Text stays as it is, since for a checker's file it may be an expression."""
     return text if isinstance(state := typed_label(text), str) else state
 
 

@@ -11,12 +11,12 @@ from cvarlp.support._digits import table
 
 
 def say(message: object) -> None:
-    """One line on standard error."""
+    """Print one line on standard error."""
     print(f"cvarlp: {printable(message)}", file=sys.stderr)
 
 
 def print_json(content: dict[str, Any]) -> None:
-    """JSON has no infinity, but its readers take a number that is too large for one."""
+    """Print JSON. That has no infinity, but its readers take a number that is too large for one."""
     print(re.sub(r"(?m)(?<=[ -])Infinity(?=,?$)", "1e999", json.dumps(content, indent=2)))
 
 

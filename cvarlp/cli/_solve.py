@@ -120,7 +120,7 @@ def _print_results(results: list[dict[str, Any]]) -> None:
 
 
 def _middle(lower: float, upper: float) -> float:
-    """Not a number if only one end is known."""
+    """The middle of a bracket, or NaN, which prints as "unknown", if only one end is finite."""
     return (lower + upper) / 2 if lower == upper or math.isfinite(upper - lower) else math.nan
 
 

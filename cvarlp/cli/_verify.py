@@ -19,6 +19,8 @@ AGREEMENT = 1e-7  # Of the return span.
 
 
 class Run(NamedTuple):
+    """One solver's time and error on one rounding."""
+
     solver: str
     rounding: str
     seconds: float
@@ -27,6 +29,8 @@ class Run(NamedTuple):
 
 
 class Claim(NamedTuple):
+    """A check that a `measured` figure is at most its `limit`."""
+
     name: str
     measured: float
     limit: float

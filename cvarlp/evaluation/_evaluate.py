@@ -18,7 +18,7 @@ from cvarlp.support._task import Task
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """``lower <= CVaR of the policy <= upper``, in the model's own units, and the policy's `mean`.
+    """A bracket on a policy's CVaR, ``lower <= CVaR <= upper``, and the policy's `mean`, in the model's own units.
 
     Every bracket is certain to hold. Those that are asked for later get a few seconds' work, each within the limits
     that `evaluate` was given, and are left wider than the tolerance if that is not enough.

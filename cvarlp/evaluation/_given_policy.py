@@ -54,6 +54,7 @@ def in_labels(mdp: MDP) -> Iterator[None]:
 
 
 def stuck(mdp: MDP, state: int) -> ModelError:
+    """The error for a policy that reaches a state in which it has no action."""
     label = mdp.states[state]
     choices = show_some(mdp.actions_at(label))
     return ModelError(f"the policy reaches state {show(label)}, but takes none of its actions there: {choices}")
@@ -74,7 +75,7 @@ def _explained(mdp: MDP, fault: Fault) -> ModelError:
 
 
 def _from_user(mdp: MDP, policy: Any) -> tuple[Rule, bool]:
-    """The rule, and whether it is by step."""
+    """The rule of a policy that is given as a dict, a list, an array or a function, and whether it is by step."""
     if hasattr(policy, "index") and hasattr(policy, "to_dict"):  # pandas, which goes by its labels.
         if not policy.index.is_unique or (policy.ndim == 2 and not policy.columns.is_unique):
             raise ModelError("the policy's table lists a state or an action twice")

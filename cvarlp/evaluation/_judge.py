@@ -34,10 +34,13 @@ _STUCK = "the policy's bracket stopped narrowing; ask for a larger tol, or use s
 
 
 class Judge:
-    """A policy with few budgets is unrolled to a `chain`, whose `answer` gives every CVaR. Any other is surveyed."""
+    """The figures of one policy on one model, each found when it is asked for.
+
+    A policy with few budgets is unrolled to a `chain`, whose `answer` gives every CVaR. Any other is surveyed.
+    """
 
     def __init__(self, model: Model, plan: Plan, tol: float | None, limits: Limits) -> None:
-        """The `limits` are those of a `Task`, for each figure that is asked for later."""
+        """Keep the `limits`, which hold for each figure that is asked for later."""
         self.model, self.plan, self.tol, self.limits = model, plan, tol, limits
         self.answer: Answer[CVaR] | None = None
         self._surveyed: tuple[Course, Facts] | None = None
@@ -119,7 +122,7 @@ class Judge:
         return self._surveyed and self._surveyed[1]
 
     def _later(self, work: Callable[[Task], T]) -> T | None:
-        """A limit only leaves a wider bracket, but Ctrl-C is passed on."""
+        """Do `work` for a figure that is asked for later. A limit only widens its bracket, but Ctrl-C is passed on."""
         return Task(*self.limits).attempt(work)
 
     def _survey(self, task: Task) -> tuple[Course, Facts]:
@@ -153,7 +156,7 @@ class Judge:
         return survey(course, facts, question, task, most_work)
 
     def _best(self, task: Task) -> Interval:
-        """The best return of a chain is the worst of its mirror image."""
+        """A bracket on the chain's best return, which is minus the worst of its mirror image."""
         assert self.answer is not None
         chain = self.answer.model
         table, source = chain.table, chain.table.outcome_pair

@@ -18,7 +18,10 @@ _UNKNOWN = -2
 
 
 class _Reading(NamedTuple):
-    """By entry, the rising `row`, ``step * states + state``, an `action` and its `chance`; or else the `problem`."""
+    """One way to read the array, with its `problem` if it has one.
+
+    By entry it has the rising `row`, ``step * states + state``, an `action` and its `chance`.
+    """
 
     name: str
     stepwise: bool
@@ -29,7 +32,7 @@ class _Reading(NamedTuple):
 
 
 def rule_from_array(mdp: MDP, policy: Any) -> tuple[Rule, bool]:
-    """The rule, and whether it is by step. Axes follow ``mdp.states`` and ``mdp.actions``."""
+    """The rule that an array states, and whether it is by step. Axes follow ``mdp.states`` and ``mdp.actions``."""
     readings = list(_readings(mdp, array := _as_array(mdp, policy)))
     if not readings:
         steps = "" if mdp.horizon is None else f", over {mdp.horizon:,} steps"
@@ -66,7 +69,10 @@ def _stated(mdp: MDP) -> int:
 
 
 def _as_array(mdp: MDP, policy: Any) -> Any:
-    """Lists are taken apart by hand, since NumPy would turn numbers beside text into text, and tuples into an axis."""
+    """The policy as an array.
+
+    Lists are taken apart by hand, since NumPy would turn numbers beside text into text, and tuples into an axis.
+    """
     if hasattr(policy, "toarray"):
         policy = policy.toarray()
     if not isinstance(policy, list | tuple | range):
@@ -114,7 +120,7 @@ def _check_order(what: str, labels: tuple[Any, ...]) -> None:
 
 
 def _deciding(mdp: MDP, shape: tuple[int, ...]) -> tuple[Flags, Ints]:
-    """For an array by state, or by step and state: where the state has actions, and the rows of those places."""
+    """Where an array by state, or by step and state, has a state with actions; and the rows of those places."""
     table = model_of(mdp).table
     deciding = np.broadcast_to((table.action[table.pairs[:-1]] != NO_ACTION)[: shape[-1]], shape)
     step, state = np.nonzero(np.atleast_2d(deciding))
@@ -122,7 +128,10 @@ def _deciding(mdp: MDP, shape: tuple[int, ...]) -> tuple[Flags, Ints]:
 
 
 def _from_actions(mdp: MDP, name: str, array: Any, index: dict[Any, int]) -> _Reading:
-    """None, NaN and -1 mean that there is no action, unless that is a label."""
+    """The reading of an array as actions.
+
+    None, NaN and -1 mean that there is no action, unless that is a label.
+    """
 
     def number(entry: Any) -> int:
         try:
@@ -141,7 +150,10 @@ def _from_actions(mdp: MDP, name: str, array: Any, index: dict[Any, int]) -> _Re
 
 
 def _from_chances(mdp: MDP, name: str, array: Any) -> _Reading:
-    """A row of zeros means that there is no action."""
+    """The reading of an array as chances.
+
+    A row of zeros means that there is no action.
+    """
     (deciding, row), problem = _deciding(mdp, array.shape[:-1]), None
     chances = array[deciding]
     if chances.dtype.kind not in "biuf" and not all(isinstance(c, int | float | np.number) for c in chances.flat):

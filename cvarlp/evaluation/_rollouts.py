@@ -39,7 +39,7 @@ class RolloutModel(NamedTuple):
 
 
 class Rollouts(NamedTuple):
-    """By episode, `returns` and `cut`; by state, `visits`. The `counts` are of episodes, steps and logged numbers."""
+    """The arrays that `play` fills: by episode, `returns` and `cut`; by state, `visits`; and one record of `COUNTS`."""
 
     returns: Floats
     cut: Flags

@@ -33,7 +33,10 @@ def value_at_risk(ordered: Floats, alpha: float, confidence: float) -> Estimate:
 
 
 def tail_mean(ordered: Floats, alpha: float, confidence: float) -> Estimate:
-    """``VaR - mean((VaR - X)+) / alpha``, which takes just the part of the atom at VaR that fills the tail."""
+    """The sample's CVaR, with a normal interval.
+
+    It is ``VaR - mean((VaR - X)+) / alpha``, which takes just the part of the atom at VaR that fills the tail.
+    """
     count = len(ordered)
     quantile = float(ordered[_rank(count, alpha)])
     if alpha == 0:

@@ -182,7 +182,7 @@ def simulate(
 
 
 def _default_limit(model: Model, plan: Plan, task: Task) -> int:
-    """Raises the `Fault` of a policy that is certain to have one."""
+    """The steps after which an episode is cut. Raises the `Fault` of a policy that is certain to have one."""
     sure = True
     if model.endless or model.goal is not None:
         try:
@@ -208,7 +208,7 @@ def _stage(model: Model, limit: int) -> RolloutModel:
 
 
 def _left_out(model: Model, stage: RolloutModel) -> float:
-    """An episode that misses the goal has no total at all."""
+    """The most that cutting an episode can change its return. One that misses the goal has no total at all."""
     if model.endless or (model.resting & ~stage.arrived).any():
         return math.inf
     steps = model.duration - stage.limit if model.discount == 1 else model.discount**stage.limit / (1 - model.discount)
@@ -216,5 +216,5 @@ def _left_out(model: Model, stage: RolloutModel) -> float:
 
 
 def sign_of(played: Simulation) -> float:
-    """1 for rewards, and -1 for costs."""
+    """The sign of a simulation's payoffs: 1 for rewards, and -1 for costs."""
     return played._sign

@@ -32,6 +32,7 @@ class Step(NamedTuple):
 
 
 def trajectories(mdp: MDP, log: Records, played: Rollouts, remembers: bool, rng: np.random.Generator) -> list[Step]:
+    """The logged steps as rows for the user."""
     model, values = model_of(mdp), ends_of(mdp).values
     table, sign, steps = model.table, model.sign, list[Step]()
     episodes, states, outcomes = log["episode"], log["state"], log["outcome"]

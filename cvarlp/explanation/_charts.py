@@ -19,6 +19,8 @@ _LETTERS = 34  # Of tick labels, across a phone.
 
 
 class ChartAxis(NamedTuple):
+    """The range of values along one side of a chart."""
+
     low: float
     high: float
 
@@ -66,7 +68,10 @@ def histograms(plans: Sequence[Judged], alpha: float, sign: float, scale: float)
 def trade(
     named: Sequence[tuple[Figure, Figure]], line: Sequence[tuple[float, float]], scale: float
 ) -> dict[str, Any] | None:
-    """Points are (mean, CVaR). One that is not finite has no place, and fewer than two places make no chart."""
+    """The chart of the mean against the CVaR.
+
+    A point that is not finite has no place, and fewer than two places make no chart.
+    """
     points = [(mean.value, cvar.value) for mean, cvar in named]
     shown = [point for point in [*points, *line] if math.isfinite(sum(point))]
     if len(set(shown)) < 2:

@@ -134,7 +134,7 @@ class Listing:
         return columns | {"action": [printable(row.action) + told for row, told in zip(rows, chances, strict=True)]}
 
     def often(self, frequencies: Floats) -> list[str]:
-        """A sample gets no more decimals than it can tell."""
+        """Frequencies as text. A sample gets no more decimals than it can tell."""
         decimals = max(Digits.for_values(frequencies[:1].tolist(), 3).decimals, 3)
         digits = Digits(min(decimals, len(str(self.walk.episodes or 10**9)) - 1))
         least = 10.0**-digits.decimals

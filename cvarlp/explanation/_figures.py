@@ -30,7 +30,10 @@ _ROUGH = 1e-3  # Of the answer: the tolerance of the plans in between.
 
 
 class Figure(NamedTuple):
-    """[low, high] is proved to hold the truth if `certified`, and is a 95% confidence interval if not."""
+    """A number that the report shows, with its range.
+
+    [low, high] is proved to hold the truth if `certified`, and is a 95% confidence interval if not.
+    """
 
     value: float
     low: float
@@ -43,11 +46,11 @@ class Figure(NamedTuple):
 
     @staticmethod
     def sampled(value: float, low: float, high: float) -> Figure:
-        """With too few episodes in the tail, or episodes that were cut, the sample's own value says nothing."""
+        """A figure from a sample. With too few episodes in the tail, or some that were cut, its value is unknown."""
         return Figure(value if math.isfinite(high - low) else math.nan, low, high, False)
 
     def capped(self, best: Figure, sign: float) -> Figure:
-        """A sample cannot be right where it beats what is proved to be the `best`."""
+        """The figure, held to what is proved to be the `best`. A sample cannot be right where it beats that."""
         if self.certified:
             return self
         if math.isinf(best.low) and best.low == best.high:
@@ -69,7 +72,7 @@ class Figure(NamedTuple):
         return self.low > other.high or self.high < other.low
 
     def within(self, low: float, high: float) -> Figure:
-        """With the help of another proved bracket, which may replace a sample."""
+        """The figure, narrowed by another proved bracket, which may replace a sample."""
         if self.certified:
             low, high = max(self.low, low), min(self.high, high)
             return Figure(self.value, low, high, True) if low <= self.value <= high else Figure.between(low, high)
@@ -77,6 +80,8 @@ class Figure(NamedTuple):
 
 
 class Judged(NamedTuple):
+    """One plan's figures, and the sample of its episodes."""
+
     mean: Figure
     var: Figure
     cvar: Figure
@@ -90,6 +95,8 @@ class Judged(NamedTuple):
 
 
 class Option(NamedTuple):
+    """A plan on the chart of the mean against the CVaR."""
+
     mean: float
     cvar: float
     name: str
@@ -98,7 +105,10 @@ class Option(NamedTuple):
 
 @dataclass(frozen=True)
 class Assessor:
-    """Judges plans at one `alpha`. Proofs share the time of the `task`; samples are small, and always drawn."""
+    """The judging of a report's plans at one `alpha`.
+
+    Proofs share the time of the `task`. Samples are small, and always drawn.
+    """
 
     mdp: MDP
     alpha: float
@@ -111,12 +121,12 @@ class Assessor:
 
     @property
     def limits(self) -> dict[str, Any]:
-        """One proof gets a third of the time left, so that it cannot starve the others."""
+        """The limits for one proof. It gets a third of the time left, so that it cannot starve the others."""
         left = None if self.task.time_left is None else max(self.task.seconds_left / 3, 1e-6)
         return {"time_limit": left, "threads": self.threads, "max_memory": self.max_memory, "progress": self.progress}
 
     def judge(self, policy: Any, plan: Plan) -> Judged:
-        """Raises `ModelError` for a policy that gets stuck, or may never end."""
+        """A policy's figures. Raises `ModelError` for one that gets stuck, or may never end."""
         played, judged = self._sample(policy), None
         estimates = played.mean(), played.var(self.alpha), played.cvar(self.alpha)
         mean, var, cvar = (Figure.sampled(*estimate) for estimate in estimates)
@@ -171,13 +181,16 @@ class Assessor:
         return found, False
 
     def _is_cheap(self, played: Simulation) -> bool:
-        """By a count and not by the clock, so that the page does not depend on the machine."""
+        """Whether the figures are cheap to certify.
+
+        That is decided by a count and not by the clock, so that the page does not depend on the machine.
+        """
         model = model_of(self.mdp)
         outcomes = len(model.table.reward) / len(model.table.action) * model.size
         return self.certify or outcomes * (1 if model.depth else played.steps / len(played.returns)) <= _CHEAP
 
     def _sample(self, policy: Any) -> Simulation:
-        """As many episodes as a fixed number of steps allows."""
+        """A sample of as many episodes as a fixed number of steps allows."""
         mdp, longest = self.mdp, None
         if mdp.horizon is None and mdp.discount < 1:
             longest = min(math.ceil(math.log(_FADED) / math.log(max(mdp.discount, _FADED))), 10**9)
@@ -197,6 +210,6 @@ def _blend(weight: float) -> str:
 
 
 def _better(proved: Figure, sampled: Figure) -> Figure:
-    """A bracket that was cut short may say less than the sample does."""
+    """The more telling of two figures. A bracket that was cut short may say less than the sample does."""
     narrow = proved.width <= 2 * sampled.width or proved.width <= 0.01 * abs(sampled.value)
     return proved if narrow and proved.width < math.inf else sampled

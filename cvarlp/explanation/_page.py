@@ -29,7 +29,7 @@ class ComparedPlan(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """All the totals of a page have the same digits."""
+    """The format of a page's totals, which all have the same digits."""
 
     digits: Digits
 
@@ -61,7 +61,10 @@ class Gain(NamedTuple):
 
 
 def page(solution: Solution, alpha: float, plans: Sequence[ComparedPlan], others: list[Option], **more: Any) -> str:
-    """`alpha` is the share that the plans were judged at, and `more` goes to the template as it is."""
+    """The report as HTML.
+
+    `alpha` is the share that the plans were judged at, and `more` goes to the template as it is.
+    """
     import jinja2
 
     answer, own = answer_of(solution), plans[0].judged
@@ -108,7 +111,7 @@ def page(solution: Solution, alpha: float, plans: Sequence[ComparedPlan], others
 
 
 def _numbers(plans: Sequence[Judged]) -> Numbers:
-    """Four digits, and up to two more if it takes them to show a real difference between plans."""
+    """The format for the plans' totals: four digits, and up to two more if a real difference needs them."""
     values = [figure.value for figure in (plans[0].mean, plans[0].cvar, plans[1].mean) if figure.is_known]
     digits = Digits.for_values(values, 4)
     if digits.exponent:
@@ -130,7 +133,10 @@ def _gain(ours: Figure, theirs: Figure, sign: float, numbers: Numbers) -> Gain:
 
 
 def _worth_listing(named: list[Option], others: list[Option], sign: float, numbers: Numbers) -> list[Option]:
-    """From the safest to the best on average. One of the `others` has to beat each of the rest at something."""
+    """The options to list, from the safest to the best on average.
+
+    One of the `others` has to beat each of the rest at something.
+    """
 
     def merits(option: Option) -> tuple[float, float]:
         return sign * numbers.rounded(option.mean), sign * numbers.rounded(option.cvar)

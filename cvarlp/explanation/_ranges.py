@@ -20,7 +20,7 @@ _OPEN = -math.inf, math.inf
 
 
 class Ranges(NamedTuple):
-    """Rows of (from, to) by entry, in rewards, of which only `from` is included.
+    """The range in which each entry of a policy applies, as rows of (from, to) in rewards. Only `from` is included.
 
     An end is `crossed` if the same state was also met beyond it. All totals have the `decimals`, unless that is None.
     """
@@ -34,7 +34,10 @@ class Ranges(NamedTuple):
 
     @staticmethod
     def of(model: Model, plan: Plan, usage: Usage) -> Ranges:
-        """There are no totals if the step is not known, or if on some path the budget did not follow the total."""
+        """The ranges of a plan's entries.
+
+        There are no totals if the step is not known, or if on some path the budget did not follow the total.
+        """
         begins = np.append(True, plan.threshold[1:] != plan.threshold[:-1])
         begins[plan.rows[:-1]] = True
         first, draw = np.flatnonzero(begins), np.cumsum(begins) - 1
@@ -59,7 +62,7 @@ class Ranges(NamedTuple):
         return "budget" if self.totals is None else f"{'reward' if self.sign > 0 else 'cost'} so far"
 
     def in_words(self, entries: Ints) -> list[str]:
-        """Ends that are not crossed are left out."""
+        """The entries' ranges as text. Ends that are not crossed are left out."""
         ends = np.where(self.crossed[entries], (self.budgets if self.totals is None else self.totals)[entries], _OPEN)
         below, above = "under {}", "over {}"
         if self.decimals is not None:
@@ -104,6 +107,6 @@ def _decimals(rewards: Floats, noise: float) -> int | None:
 
 
 def _spans(low: Floats) -> Floats:
-    """Each range ends where the next begins. A row's first begins at -inf."""
+    """The ranges that begin at `low`. Each ends where the next begins, and a row's first begins at -inf."""
     following = np.append(low[1:], -np.inf)
     return np.column_stack([low, np.where(following == -np.inf, np.inf, following)])

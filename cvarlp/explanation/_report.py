@@ -127,7 +127,9 @@ def _rival(solution: Solution, assessor: Assessor) -> Solution:
 
 
 def _compared(key: str, name: str, solution: Solution, assessor: Assessor) -> ComparedPlan:
-    """A solution's own bracket also holds its policy's figure, and is mostly the narrower."""
+    """A solution as a plan in the comparison. Its own bracket also holds its policy's figure, and is mostly the
+    narrower.
+    """
     plan = plan_for(assessor.mdp, solution.policy)
     judged, chosen = assessor.judge(solution.policy, plan), answer_of(solution).objective
     if chosen.is_mean:

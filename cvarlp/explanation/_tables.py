@@ -86,7 +86,10 @@ def _steps(count: int) -> str:
 
 
 def _table(listing: Listing, entries: Ints, weights: Floats, names: Names) -> dict[str, Any]:
-    """Where no row can come up twice, a frequency is a share of episodes; elsewhere a share of decisions is plainer."""
+    """A table of the first few `entries`.
+
+    Where no row can come up twice, a frequency is a share of episodes. Elsewhere a share of decisions is plainer.
+    """
     model, ranges, shown = model_of(listing.mdp), listing.ranges, entries[:_ROWS]
     once, total = bool(listing.plan.stride or model.depth), listing.walk.usage.frequency.sum()
     rows, title = [], "budget" if ranges.totals is None else f"{names.payoff} so far"
@@ -117,7 +120,7 @@ def _table(listing: Listing, entries: Ints, weights: Floats, names: Names) -> di
 
 
 def _some(texts: Iterable[str], separator: str, count: int | None = None) -> str:
-    """Only the texts that are shown get written, if their `count` is given."""
+    """The first few texts, and how many more there are. Given their `count`, only those shown get written."""
     if count is None:
         count = len(texts := list(dict.fromkeys(texts)))
     shown = separator.join(text for _, text in zip(range(_LISTED), texts, strict=False))

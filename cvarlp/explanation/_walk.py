@@ -32,7 +32,9 @@ _DONE, _OUT_OF_ROOM, _OUT_OF_WORK = -1, -2, -3
 
 
 class Usage(NamedTuple):
-    """By entry: the mean uses in an episode, discounted if there is no horizon; and the totals so far that it met.
+    """How each entry of a plan is used.
+
+    By entry: the mean uses in an episode, discounted if there is no horizon; and the totals so far that it met.
 
     In `differs` of those uses a rival plan with the same history would do something else, by one of its entries from
     `first_rival` to `last_rival`.
@@ -47,7 +49,10 @@ class Usage(NamedTuple):
 
 
 class WalkResult(NamedTuple):
-    """`episodes` is None if every path was followed. A share `unfinished` was still going when cut after `steps`."""
+    """The usage that a walk found, and how far it went.
+
+    `episodes` is None if every path was followed. A share `unfinished` was still going when cut after `steps`.
+    """
 
     usage: Usage
     episodes: int | None
@@ -64,7 +69,9 @@ class _WalkModel(NamedTuple):
 
 
 def walk(mdp: MDP, plan: Plan, rival: Plan, episodes: int | None, rng: np.random.Generator, task: Task) -> WalkResult:
-    """Given `episodes`, sample only if not all paths can be followed. Raises `Stop`."""
+    """The usage of a plan's entries. A sample of `episodes` is drawn only if not all paths can be followed. Raises
+    `Stop`.
+    """
     model, size = model_of(mdp), len(plan.pair)
     world = _WalkModel(
         model.table, model.start, model.table.resting(), model.discount, model.horizon or model.depth or -1
@@ -96,7 +103,10 @@ def walk(mdp: MDP, plan: Plan, rival: Plan, episodes: int | None, rng: np.random
 
 
 def _uniform(plan: Plan) -> Plan:
-    """A budget that decides nothing stays at 0, so that paths meet. One layout of arrays needs one compilation."""
+    """The plan as the kernel takes it.
+
+    A budget that decides nothing stays at 0, so that paths meet. One layout of arrays needs one compilation.
+    """
     if not np.isfinite(plan.threshold).any():
         plan = plan._replace(budget=0.0, tracker=plan.tracker._replace(grid=plan.tracker.grid._replace(half=0)))
         plan = plan._replace(tracker=plan.tracker._replace(low=0.0, high=0.0))
@@ -118,7 +128,10 @@ def _push(
     slots: Ints,
     usage: Usage,
 ) -> tuple[int, int, float]:
-    """Return how it ended, or a state with no action; the steps taken; and the weight that was left."""
+    """Push the probability forward, and add to `usage`.
+
+    Returns how that ended, or a state with no action; the steps taken; and the weight that was left.
+    """
     _, _, outcomes, successor, probability, reward = world.table
     now, later, room, count = paths[0], paths[1], paths.shape[1], 0
     for s in range(len(world.start)):

@@ -28,6 +28,8 @@ _FLOAT32 = 2.0**-23
 
 
 class Experience(Protocol):
+    """A source of samples."""
+
     space: Space
     start: Floats  # Weights, which an environment adds to as it resets.
 
@@ -37,6 +39,8 @@ class Experience(Protocol):
 
 
 class Simulator:
+    """Samples that are drawn from a model."""
+
     def __init__(self, mdp: MDP, start: Start, restart: Start, limit: int, rng: np.random.Generator) -> None:
         model = model_of(mdp)
         table, self._limit, self._rng = model.table, limit, rng
@@ -60,6 +64,8 @@ class Simulator:
 
 
 class Environment:
+    """Samples from a Gymnasium environment."""
+
     def __init__(
         self, env: Any, start: Start, rewards: tuple[float, float], sign: float, limit: int, rng: np.random.Generator
     ) -> None:
@@ -109,7 +115,10 @@ class Environment:
 
 
 class Log:
-    """An episode is one pass over the log. A state's actions are those that the log shows there."""
+    """Samples from a list of transitions.
+
+    An episode is one pass over the log. A state's actions are those that the log shows there.
+    """
 
     def __init__(self, rows: Iterable[Any], start: Start, rewards: tuple[float, float], sign: float) -> None:
         parsed = []
@@ -172,7 +181,10 @@ def _records(rows: Any) -> Iterable[Any]:
 
 
 def _reward(place: str, value: Any, limits: tuple[float, float]) -> float:
-    """A reward that is past a limit only by rounding, as 0.1 is in single precision, counts as the limit."""
+    """A checked reward.
+
+    A reward that is past a limit only by rounding, as 0.1 is in single precision, counts as the limit.
+    """
     reward = _arguments.number(f"{place}: the reward", value)
     nearest = min(max(reward, limits[0]), limits[1])
     if abs(reward - nearest) > _FLOAT32 * abs(nearest):

@@ -23,6 +23,8 @@ POSITION = np.dtype([("episodes_left", np.int64), ("state", np.int64), ("index",
 
 
 class Schedule(NamedTuple):
+    """How the step size and the exploration change, as `q_learning` describes."""
+
     step_size: float
     step_decay: float
     min_step_size: float
@@ -32,7 +34,9 @@ class Schedule(NamedTuple):
 
 
 class Learner(NamedTuple):
-    """`q` and `visits` are by pair, and state s has the pairs ``pairs[s] : pairs[s + 1]``.
+    """The table that Q-learning fills.
+
+    `q` and `visits` are by pair, and state s has the pairs ``pairs[s] : pairs[s + 1]``.
 
     `best` is each state's maximum of `q`. Its extra last row is the value of having terminated.
     `tally` is one record of `TALLY`. `reached` and `ahead` are working space.
@@ -69,7 +73,7 @@ def new_learner(grid: Grid, schedule: Schedule, pairs: Ints) -> Learner:
 
 @kernel
 def _settle(grid: Grid, values: Floats) -> None:
-    """A terminal state pays 0, which the shift makes negative for ever: its values are known, and not 0."""
+    """Fill in the values of a terminal state. It pays 0, which the shift makes negative for ever."""
     offset = grid_offset(grid, 0.0)
     values[0] = -grid.shift / (1 - grid.discount)
     moving = True

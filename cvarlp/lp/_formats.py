@@ -46,7 +46,7 @@ def lp_lines(program: LinearProgram) -> Iterator[str]:
 
 
 def _row_weight(program: LinearProgram) -> float:
-    """Multiplying the rows by this keeps them as tightly balanced at a small mass as at the usual one."""
+    """The factor on the rows that keeps them as tightly balanced at a small mass as at the usual one."""
     return max(MASS / program.mass, 1.0)
 
 

@@ -83,6 +83,8 @@ def bounded(
 
 @dataclass(frozen=True, eq=False)
 class WholeGrid:
+    """Every cell of a model's lower grid, and the policies on them."""
+
     mdp: MDP
     problem: Problem
 
@@ -92,7 +94,9 @@ class WholeGrid:
 
     @cached_property
     def system(self) -> System:
-        """Cell ``s * width + k`` is state s at index k. Its `constant` is the paper's reward."""
+        """The operator on all cells. Cell ``s * width + k`` is state s at index k, and `constant` is the paper's
+        reward.
+        """
         problem, size = self.problem, self.problem.model.size
         problem.check_matrix(np.full(size, 2 * self.width))
         state, index = np.divmod(np.arange(size * self.width), self.width)
@@ -111,6 +115,7 @@ class WholeGrid:
         return embedded
 
     def pure(self, chosen: Ints) -> Floats:
+        """The shares of the policy that takes the `chosen` rows."""
         return np.bincount(chosen, minlength=len(self.system.pair)).astype(float)
 
     def shares(self, occupancy: Floats, best: CertifiedValues) -> Floats:
@@ -147,7 +152,7 @@ class WholeGrid:
         return shares * solve_chain(chain, start, task)[self.system.cell]
 
     def conclude(self, shares: Floats, index: int, alpha: float, task: Task) -> ConstrainedSolution:
-        """Evaluate the policy itself, so that the result owes nothing to how it was found."""
+        """The solution for a policy. It is evaluated anew, so that the result owes nothing to how it was found."""
         mixer, model = self._mixer(shares), self.problem.model
         chain, rewards = mixer @ self.system.transitions, mixer @ self.rewards
         values = solve_chain(chain, rewards, task)

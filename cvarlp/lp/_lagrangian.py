@@ -28,7 +28,7 @@ class _PurePolicy(NamedTuple):
 
 
 class _Mixture(NamedTuple):
-    """At one budget: a policy that meets the constraint, with a `share` of another."""
+    """A policy that meets the constraint at one budget, mixed with a `share` of another."""
 
     safe: _PurePolicy
     other: _PurePolicy
@@ -36,7 +36,10 @@ class _Mixture(NamedTuple):
 
 
 class MultiplierSearch:
-    """Holds ``found <= the constrained optimum <= bound``. Both are -inf at a budget where no policy is feasible."""
+    """The search over the Lagrange multiplier.
+
+    It holds ``found <= the constrained optimum <= bound``. Both are -inf at a budget where no policy is feasible.
+    """
 
     def __init__(self, cells: WholeGrid, alpha: float, level: float, task: Task) -> None:
         self._cells, self._alpha, self._task = cells, alpha, task

@@ -30,7 +30,7 @@ _LEAST_COST, _MOST_COST = -2, 8
 
 @dataclass(frozen=True)
 class LinearProgram:
-    """Minimise ``cost @ v`` subject to ``matrix @ v = (0, ..., 0, mass)`` and ``v >= 0``.
+    """An LP in standard form: minimise ``cost @ v`` subject to ``matrix @ v = (0, ..., 0, mass)`` and ``v >= 0``.
 
     The variables are an occupancy for each row of `system`, then a start weight for each budget index.
     The constraints are each cell's flow balance, then the total of the start weights.
@@ -61,6 +61,7 @@ def needs_tail(chosen: CVaR) -> None:
 
 
 def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, task: Task) -> LinearProgram:
+    """The occupancy LP of a model, on the cells that the start reaches."""
     from scipy.sparse import block_array, csr_array
 
     needs_tail(chosen)
@@ -100,7 +101,7 @@ def _scaling(unit: float, largest: float) -> tuple[float, float]:
 
 
 def start_matrix(model: Model, system: System, count: int) -> csr_array:
-    """Column k is the start distribution over the system's cells, at budget index k."""
+    """The start distributions over the system's cells. Column k is that at budget index k."""
     from scipy.sparse import csr_array
 
     cells: Ints = np.flatnonzero((model.start[system.state] > 0) & (system.index < count))

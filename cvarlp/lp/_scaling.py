@@ -12,9 +12,10 @@ _MET = 1e-6  # Of a constraint's two sides, or of its largest coefficient if tha
 
 
 class Restated:
-    """`objective` is the given one over `unit`. Each row of `constraints` is the given one over a unit of its own.
+    """An objective and constraints, scaled to order one.
 
-    Units come from the coefficients of the variables in `ours`, which are all of order one.
+    `objective` is the given one over `unit`. Each row of `constraints` is the given one over a unit of its own. Units
+    come from the coefficients of the variables in `ours`, which are all of order one.
     """
 
     def __init__(self, objective: Any, constraints: list[Any], ours: Sequence[Any]) -> None:
@@ -40,7 +41,7 @@ class Restated:
         ]
 
     def duals(self) -> dict[Any, Any]:
-        """After a solve, the value of each dual variable of the given constraints."""
+        """The value of each dual variable of the given constraints, after a solve."""
         return {
             dual: found.value * self.unit / unit
             for given, solved, unit in zip(self._given, self.constraints, self._units, strict=True)

@@ -24,14 +24,17 @@ _STATUS = re.compile(r"^(?:c +)?(?:Model status:?\s+|Status: +|solution status: 
 
 
 class Values(NamedTuple):
-    """By name; those left out are 0. `status` is the solver's word on them, unless that is "optimal"."""
+    """The variables' values by name. Those left out are 0. `status` is the solver's, unless that is "optimal"."""
 
     values: dict[str, float]
     status: str | None
 
 
 def read_values(path: File, names: list[str]) -> Values:
-    """`names` are those of the LP's columns in order, for the formats that only number them."""
+    """The values in a solver's file.
+
+    `names` are those of the LP's columns in order, for the formats that only number them.
+    """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"a solution is a dict of values by name, or a file, not {show(path)}")
     file, data = printable(os.fspath(path)), contents(path)

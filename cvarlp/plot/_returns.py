@@ -91,7 +91,10 @@ def _shares(ax: Axes, peak: float) -> None:
 
 
 def bin_edges(values: Floats) -> Floats:
-    """Where the returns come in a common unit, each bin holds as many of them, and none lies on an edge."""
+    """The edges of a histogram's bins.
+
+    Where the returns come in a common unit, each bin holds as many of them, and none lies on an edge.
+    """
     low, high = float(values.min()), float(values.max())
     if apart(low, high) != (low, high):
         return np.linspace(*apart(low, high), _BINS)  # An odd number of bins, with the returns in the middle one.

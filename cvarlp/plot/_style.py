@@ -31,7 +31,7 @@ def text(label: Any) -> str:
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
-    """The labels are set afterwards, since matplotlib may leave out one that begins with an underscore."""
+    """Add a legend. Its labels are set afterwards, since matplotlib may drop one that begins with an underscore."""
     made = ax.legend(handles, ["label"] * len(labels), frameon=False, **options)
     for entry, label in zip(made.get_texts(), labels, strict=True):
         entry.set_text(label)
@@ -52,7 +52,7 @@ def apart(low: float, high: float) -> tuple[float, float]:
 
 
 def number(value: float, width: float) -> str:
-    """In full, with the decimals that tell apart the numbers in a range of this `width`."""
+    """A value in full, with the decimals that tell apart the numbers in a range of this `width`."""
     if not 1e-9 < width < 1e15:
         return f"{value:.6g}"
     decimals = max(3 - math.floor(math.log10(width)), 0)
@@ -61,7 +61,7 @@ def number(value: float, width: float) -> str:
 
 
 def plain_scale(ax: Axes, name: str) -> None:
-    """Numbers in full on the "x" or "y" axis, with no offset or multiplier in a corner."""
+    """Write the numbers of the "x" or "y" axis in full, with no offset or multiplier in a corner."""
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
     axis = ax.xaxis if name == "x" else ax.yaxis
