@@ -1,5 +1,5 @@
-"""Judging policies and comparing solves: evaluation, simulation, the frontier, sweeps, cross-checks.
+"""Judging a given policy: proved bounds on its figures, and simulation.
 
-An `MDP` and any policy come in; brackets and estimates go out. Read `_plan.py` first, then `_evaluate.py` and
-`_judge.py`, which chooses among the ways that `distribution` offers.
+An `MDP` and any policy come in; brackets and estimates go out. Read `_given_policy.py` first, then `_evaluate.py` and
+`_judge.py`, which chooses among the methods in `distribution`.
 """

@@ -1,5 +1,5 @@
-"""The model, its validation, and what follows from it without a budget.
+"""The model, its validation, and what follows from its structure alone.
 
-Numbered `Rows` come in from a reader. Out go an `MDP` for users, its label-free `Model` for solvers, and the best
-mean and best sure return. Read `_table.py` first, then `_model.py`.
+Numbered `Rows` come in from a reader. Out go an `MDP` for users, and inside it a `Model` with no labels for solvers.
+Read `_table.py` first, then `_model.py`.
 """

@@ -1,5 +1,5 @@
 """Helpers that know nothing of MDPs: errors, argument checks, limits and progress, files, compilation.
 
 Plain values go in and come out. Read `_task.py` first: every long call runs under one. `_rounding.py` holds the
-allowances that the proofs rest on.
+constants that the proofs rest on.
 """

@@ -1,4 +1,5 @@
-"""The best mean under a constraint on CVaR.
+"""Whatever takes many solves: the frontier, the best mean under a constraint on CVaR, and sweeps over jobs.
 
-A model and a level come in, and a policy goes out, with a bound on the mean that is left. Read `_dual.py` first.
+A model comes in, and policies go out, each with its mean and its CVaR. Read `_frontier.py` first. For the constraint,
+read `_dual.py` and then `_search.py`.
 """
