@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.model import _table
-from cvarlp.readers.tables._kinds import refuse_by_looks
+from cvarlp.readers.tables._other_formats import refuse_by_looks
 from cvarlp.readers.tables._sheet import Column, Header, Numbered, Page, Sheet
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task, cores

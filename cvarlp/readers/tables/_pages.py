@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import PurePath, PurePosixPath
 from typing import Any
 
-from cvarlp.readers.tables import _arrow, _bytes, _kinds
+from cvarlp.readers.tables import _arrow, _bytes, _other_formats
 from cvarlp.readers.tables._delimited import Text
 from cvarlp.readers.tables._records import Records, frame_page, json_pages
 from cvarlp.readers.tables._sheet import Page
@@ -53,7 +53,7 @@ def _of_bytes(name: str, data: bytes, encoding: str | None, notes: list[str], zi
         return [_arrow.parquet_page(name, data)]
     if data.startswith(_arrow.ARROW):
         return [_arrow.arrow_page(name, data)]
-    _kinds.refuse_by_signature(name, data)
+    _other_formats.refuse_by_signature(name, data)
     text = _bytes.as_utf8(name, data, encoding, notes)
     return json_pages(name, text.decode()) if re.match(rb'\s*(\[\s*[\[{\]]|\{\s*["}])', text) else [Text(name, text)]
 
@@ -66,7 +66,7 @@ def _of_zip(name: str, data: bytes, encoding: str | None, notes: list[str], zipp
     _bytes.check_bytes(name, size := sum(part.file_size for part in archive.infolist()), _bytes.MAX_BYTES)
     members = [member for member in archive.namelist() if not _LITTER.fullmatch(member)]
     if "[Content_Types].xml" in members or "mimetype" in members or not any(map(_may_be_table, members)):
-        _kinds.refuse_by_parts(name, members)
+        _other_formats.refuse_by_parts(name, members)
     if "[Content_Types].xml" in members:
         return Workbook(name, data, archive).pages()
     if zipped or len(members) > _MOST_MEMBERS:

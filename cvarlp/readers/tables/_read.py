@@ -18,9 +18,9 @@ from cvarlp.model._rows import Rows
 from cvarlp.readers._names import normal
 from cvarlp.readers._outcomes import ONLY_ACTION
 from cvarlp.readers._source import Source
-from cvarlp.readers.tables import _doubts, _settings
-from cvarlp.readers.tables._choice import Chosen, choose_outcomes, choose_rewards
+from cvarlp.readers.tables import _settings, _suspect_labels
 from cvarlp.readers.tables._header import PAYOFFS, outcome_schema
+from cvarlp.readers.tables._page_selection import Chosen, choose_outcomes, choose_rewards
 from cvarlp.readers.tables._pages import open_pages
 from cvarlp.readers.tables._rewards import holds_terminal_values, joined
 from cvarlp.readers.tables._sheet import Column, Page, Sheet
@@ -90,9 +90,9 @@ def _rows(table: Sheet, written: bool) -> Rows:
         # A label that `write` would have escaped was put there later.
         cells = [cell for role in ("state", "action", "next_state") for cell in _values(table, role)]
         later = {cell.strip() for cell in cells if table.textual and not re.match(r"\s*(\w|'|-\d)", cell)}
-        _doubts.warn_of_labels(rows, lambda label: label not in later)
+        _suspect_labels.warn_of_labels(rows, lambda label: label not in later)
         return rows
-    _doubts.warn_of_labels(rows)
+    _suspect_labels.warn_of_labels(rows)
     return without_remainders(rows)
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvarlp.model._table import check_size
-from cvarlp.readers.tables._doubts import is_error
 from cvarlp.readers.tables._header import MOST_TITLE_ROWS, Schema
+from cvarlp.readers.tables._suspect_labels import is_error
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Floats, Ints
 

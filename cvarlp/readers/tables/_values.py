@@ -12,8 +12,8 @@ from unicodedata import normalize
 import numpy as np
 
 from cvarlp.model._labels import from_json, number_labels, plain
-from cvarlp.readers.tables._doubts import is_error
 from cvarlp.readers.tables._sheet import Column, Sheet
+from cvarlp.readers.tables._suspect_labels import is_error
 from cvarlp.support._arguments import scalar, show
 from cvarlp.support._csv import JSON
 from cvarlp.support._errors import ModelError

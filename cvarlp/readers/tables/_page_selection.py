@@ -6,12 +6,12 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from cvarlp.readers._names import normal
-from cvarlp.readers.tables._doubts import refuse_unmapped_action, warn_of_columns
 from cvarlp.readers.tables._header import MOST_TITLE_ROWS, PAYOFFS, Schema, outcome_schema
 from cvarlp.readers.tables._matrix import find_matrix, key, transitions
 from cvarlp.readers.tables._pages import stem
 from cvarlp.readers.tables._rewards import holds_terminal_values, mapping_page, payoff_named, wide_table
 from cvarlp.readers.tables._sheet import Numbered, Page, Sheet
+from cvarlp.readers.tables._suspect_labels import refuse_unmapped_action, warn_of_columns
 from cvarlp.readers.tables._values import read_labels
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
