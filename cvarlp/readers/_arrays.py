@@ -154,7 +154,10 @@ def _outcomes(arrays: Arrays) -> tuple[Rows, _Idle]:
 
 
 def _check_ends(mdp: MDP, stated: Rows, available: Rows, idle: _Idle) -> None:
-    """A state with no action is terminal, which is wrong if the arrays meant it as a trap or as a prize."""
+    """Refuse or warn of terminal states that were not meant as such.
+
+    A state with no action is terminal, which is wrong if the arrays meant it as a trap or as a prize.
+    """
     size, sign, states = len(stated.states), -1.0 if mdp.sense == "cost" else 1.0, stated.states
 
     def flags(indices: Ints) -> Flags:
@@ -166,15 +169,17 @@ def _check_ends(mdp: MDP, stated: Rows, available: Rows, idle: _Idle) -> None:
         return
     starts, meant = set(mdp.start), {*(mdp.goal or ()), *mdp.terminal_value}
     entered = flags(available.successor[available.probability > 0])
-    for s in np.flatnonzero(ends):
-        ends[s] = states[s] not in meant and (entered[s] or states[s] in starts)
+    for end in np.flatnonzero(ends):
+        ends[end] = states[end] not in meant and (entered[end] or states[end] in starts)
     barred = f"has every action barred by an infinite {mdp.sense}"
-    for s in np.flatnonzero(ends & flags(stated.state))[:1]:
+    if (flagged := ends & flags(stated.state)).any():
+        s = int(flagged.argmax())
         raise ModelError(
             f"state {show(states[s])} {barred}, yet can be reached; "
             "bar the actions that lead there too, or make it a goal if the episode ends there"
         )
-    for s in np.flatnonzero(ends & flags(idle.state[sign * idle.reward == -np.inf]))[:1]:
+    if (flagged := ends & flags(idle.state[sign * idle.reward == -np.inf])).any():
+        s = int(flagged.argmax())
         warn(f"state {show(states[s])} {barred}, so it is terminal and free; make it a goal if that is meant")
     # Where a state has other actions, a filler is no news: a reward that one of them has too, or a huge penalty.
     state, reward = idle.state[paid], idle.reward[paid]
@@ -182,7 +187,8 @@ def _check_ends(mdp: MDP, stated: Rows, available: Rows, idle: _Idle) -> None:
     filler = sign * reward <= -_PENALTY * np.abs(available.reward).max()
     if acting.any():
         filler |= np.isin(state + 1j * reward, available.state + 1j * available.reward)
-    for i in np.flatnonzero(ends[state] | (acting & ~filler))[:1]:
+    if (flagged := ends[state] | (acting & ~filler)).any():
+        i = int(flagged.argmax())
         where = f"state {show(states[state[i]])}"
         if acting[i]:
             where += f", action {show(stated.actions[idle.action[paid[i]]])}"
@@ -212,7 +218,8 @@ def _pairs(indices: Any, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
             raise ModelError(f"{name} must be {shape[0]:,} integers from 0 to {limit - 1:,}, one for each row of P")
     check_size(int(action.max()))
     pairs, counts = np.unique(np.column_stack([state, action]), axis=0, return_counts=True)
-    for s, a in pairs[counts > 1][:1]:
+    if len(repeated := pairs[counts > 1]):
+        s, a = repeated[0]
         raise ModelError(f"state {s}, action {a} is listed twice in s_indices and a_indices")
     return state.astype(np.int64), action.astype(np.int64)
 

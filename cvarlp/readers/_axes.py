@@ -139,14 +139,19 @@ def _reward_axes(R: Any, kinds: str, states: _Axis, actions: _Axis, count: int) 
 
 
 def _layout(P: Any, shape: tuple[int, ...]) -> str:
-    """Two axes with labels in common are the states', unless those are the numbers that any axis might have."""
+    """The order of the axes of `P`, as its shape and labels show it.
+
+    Two axes with labels in common are the states', unless those are the numbers that any axis might have.
+    """
     own = dict(_labels("P", P))
     fitting, shown = [], []
     for layout, kinds in LAYOUTS.items():
         i, j = (axis for axis, kind in enumerate(kinds) if kind == "s")
         shared = i in own and j in own and max(_places(own[i], own[j])) >= 0
-        fitting += [layout] * (shape[i] == shape[j])
-        shown += [layout] * (shared and not all(type(label) is int for label in own[i] + own[j]))
+        if shape[i] == shape[j]:
+            fitting.append(layout)
+        if shared and not all(type(label) is int for label in own[i] + own[j]):
+            shown.append(layout)
     if len(shown or fitting) != 1 and shape != (1, 1, 1):
         raise ModelError(f"P's shape {shape} and labels do not show its layout; give one of {show_some(LAYOUTS)}")
     return (shown or fitting)[0]

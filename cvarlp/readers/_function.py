@@ -9,7 +9,7 @@ import numpy as np
 
 from cvarlp.model._labels import plain
 from cvarlp.model._mdp import MDP, build_mdp, start_weights
-from cvarlp.readers._search import Search
+from cvarlp.readers._search import StateSearch
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError, ModelWarning
@@ -74,7 +74,7 @@ def from_function(
     offered, goals, starts = _as_function(actions), _goals(goal), _starts(start)
     _check_settings(1 if discount is None and goal is not None else discount, sense, horizon, terminal_value)
     with Task(progress=progress, max_memory=max_memory) as task:
-        search = Search(starts, task)
+        search = StateSearch(starts, task)
         with task.guard():
             try:
                 search.run(outcomes, offered, goals, horizon)
@@ -98,7 +98,10 @@ def from_function(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _PartlySearched(MDP):
-    """What lies past `_goals` is unknown, and so is what lies past the horizon from the starts, which `_cut` holds."""
+    """A model whose search stopped at its goals or its horizon.
+
+    What lies past `_goals` is unknown, and so is what lies past the horizon from the starts, which `_cut` holds.
+    """
 
     _goals: frozenset[Label]
     _cut: tuple[Any, frozenset[Label]] | None
@@ -149,7 +152,7 @@ def _starts(start: Any) -> list[Any]:
 
 
 def _check_settings(discount: Any, sense: Any, horizon: Any, terminal_value: Any) -> None:
-    """Before the search, which may be long."""
+    """Refuse bad settings before the search, which may be long."""
     _arguments.one_of("sense", sense, ("reward", "cost"))
     if horizon is not None:
         _arguments.whole("horizon", horizon, 1, MAX_HORIZON)
@@ -162,7 +165,10 @@ def _check_settings(discount: Any, sense: Any, horizon: Any, terminal_value: Any
 
 
 def _reached(kind: str, named: Mapping[Any, Any], index: Mapping[Any, int], notes: list[str]) -> list[Any]:
-    """A list made by rule may well name more states than the start reaches. One that names none is likely a slip."""
+    """The listed states that the search found.
+
+    A list made by rule may well name more states than the start reaches. One that names none is likely a slip.
+    """
     missed = [state for state in named if state not in index]
     if missed and len(missed) == len(named):
         warnings.warn(f"the start reaches no {kind}: {show_some(missed, 3)}", ModelWarning, stacklevel=3)

@@ -67,7 +67,7 @@ def from_gymnasium(
     outcomes = list(_outcomes(name, owner.P, states, actions, sense))
     ends, goal, terminal_value = _ends({row[2] for row in outcomes if row[5]}, goal, terminal_value, horizon)
     rows = collect(((s, a, ends[after] if done else after, p, r) for s, a, after, p, r, done in outcomes), None, states)
-    notes = [f"the table is that of the wrapper {name}"] * (owner is not stack[-1])
+    notes = [f"the table is that of the wrapper {name}"] if owner is not stack[-1] else []
     return build_mdp(rows, discount, start, sense, horizon, tuple(notes), goal, terminal_value)
 
 
@@ -122,7 +122,7 @@ def _outcomes(name: str, table: Any, states: range, actions: range, sense: Sense
 
 
 def _ends(last: set[Any], goal: Any, values: Any, horizon: Any) -> tuple[dict[Any, Label], Any, TerminalValue]:
-    """Where a terminating outcome leads, for each `last` state; and the goal and terminal values to match."""
+    """The state that a terminating outcome leads to, by `last` state; and the goal and terminal values to match."""
     several = isinstance(goal, list | set | frozenset | range) or (np.ndim(goal) == 1 and not isinstance(goal, tuple))
     goals = [] if goal is None else [scalar(label) for label in (goal if several else [goal])]
     listed = dict(values.items()) if hasattr(values, "items") else {}

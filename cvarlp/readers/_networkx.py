@@ -81,8 +81,8 @@ def from_networkx(
     if settings["terminal_value"] is None:
         values = {node: data["terminal_value"] for node, data in nodes.items() if "terminal_value" in data}
         settings["terminal_value"] = values or None
-    doubt = "" if any("action" in data for _, _, data in edges) else "no edge has an action, so it is read as a chain"
-    collected = replace(collect(rows, place, list(graph)), doubt=doubt)
+    hint = "" if any("action" in data for _, _, data in edges) else "no edge has an action, so it is read as a chain"
+    collected = replace(collect(rows, place, list(graph)), doubt=hint)
     mdp = build_mdp(collected, sense=sense or payoff, **settings)  # type: ignore[arg-type]
     warn_of_star(collected, mdp)
     for problem in islice(_unread(graph, mdp, bool(on_edges)), 1):
@@ -91,7 +91,7 @@ def from_networkx(
 
 
 def _actions(graph: Any, edges: list[Any]) -> list[dict[str, Label]]:
-    """Where no edge has an action: the edges' keys if those are names, and otherwise a chain's one action."""
+    """By edge, the action to assume if no edge has one: its key if the keys are names, or a chain's one action."""
     if any("action" in data for _, _, data in edges):
         return [{}] * len(edges)
     keys = [key for _, _, key in graph.edges(keys=True)] if graph.is_multigraph() else []
@@ -109,9 +109,11 @@ def _unread(graph: Any, mdp: MDP, paid_on_edges: bool) -> Iterator[str]:
                 yield f"node {show(node)} has a {name}, which is not read, since the edges have their own"
             elif _is_set(data.get(name)) and not acts and node not in values:
                 yield f"node {show(node)} has no transitions, {UNPAID}"
-        for name in (*_ENDS, "goal") if acts else ():
-            if _is_set(data.get(name)):
-                yield f"node {show(node)} is marked as {name}, but its edges are followed; make it a goal to end there"
+        if acts:
+            for name in (*_ENDS, "goal"):
+                if _is_set(data.get(name)):
+                    remedy = "make it a goal to end there"
+                    yield f"node {show(node)} is marked as {name}, but its edges are followed; {remedy}"
     for state, successor, data in graph.edges(data=True):
         for name in data.keys() & _ENDS:
             if _is_set(data[name]) and graph.out_degree(successor) and successor not in goals:

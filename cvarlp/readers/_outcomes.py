@@ -72,7 +72,10 @@ def from_outcomes(
 
 
 def warn_of_star(rows: Rows, mdp: MDP) -> None:
-    """Labels in a program are meant as they are, but a state "*" that is never entered can only be a wildcard."""
+    """Warn of a state "*" that was meant as a wildcard.
+
+    Labels in a program are meant as they are, but a state "*" that is never entered can only be a wildcard.
+    """
     if "*" in rows.states and "*" not in mdp.start:
         star = rows.states.index("*")
         if (rows.state == star).any() and (rows.state[rows.successor == star] == star).all():

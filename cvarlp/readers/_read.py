@@ -86,7 +86,10 @@ def read(
 def open_any(
     source: Any, goal: Any, rewards: Any, constants: Any, encoding: str | None, progress: bool = False, **of_tables: Any
 ) -> Source:
-    """A checker's file takes its `goal` now, and has the states among its settings. A table's is left to the caller."""
+    """Read a source of any kind.
+
+    A checker's file takes its `goal` now, and has the states among its settings. A table's is left to the caller.
+    """
     if not checker_format(source):
         if constants is not None:
             raise ModelError("constants are for PRISM and JANI files; a table has none")

@@ -26,8 +26,10 @@ _PER_OUTCOME, _PER_PAIR, _PER_STATE = 130, 80, 300
 _SHAPE = "outcomes must yield (next_state, probability, reward), where a state is text, a number or a tuple of those"
 
 
-class Search:
-    """Numbers the states as they are found. `found` holds the user's own objects, and `labels` their plain forms.
+class StateSearch:
+    """A breadth-first search from the start states.
+
+    Numbers the states as they are found. `found` holds the user's own objects, and `labels` their plain forms.
 
     After `run`, the states from `searched` on are those that an episode meets only at the horizon.
     """
@@ -102,15 +104,15 @@ class Search:
         self._store()
 
     def rows(self) -> Rows:
-        """Integer labels ascend, as they do from every other source."""
+        """The outcomes found. Integer labels ascend, as they do from every other source."""
         state, action, length, successor = (np.frombuffer(column, np.int64) for column in self._stored[:4])
         if not len(state):
             raise ModelError(
                 f"the model has no outcomes: the start {show_some(self.labels)} is a goal, or has no action"
             )
         key = np.sort(state * len(self._actions) + action, kind="stable")
-        for twice in key[1:][key[1:] == key[:-1]][:1]:
-            s, a = divmod(int(twice), len(self._actions))
+        if len(repeated := key[1:][key[1:] == key[:-1]]):
+            s, a = divmod(int(repeated[0]), len(self._actions))
             raise ModelError(f"state {show(self.found[s])}: actions lists {show(list(self._actions)[a])} twice")
         states, (state, successor) = _ascending(self.labels, state, successor)
         actions, (action,) = _ascending(list(map(plain, self._actions)), action)
@@ -127,7 +129,8 @@ class Search:
         self._bytes += len(new) * (_PER_STATE + _weight(new[-1])) if new else 0
         self._room()
         lengths = np.diff(np.frombuffer(_pack("q", ends), np.int64), prepend=0)
-        for pair in np.flatnonzero(lengths == 0)[:1]:
+        if (flagged := lengths == 0).any():
+            pair = int(flagged.argmax())
             raise self._fault(pair, "outcomes yields nothing; leave the action out of that state's actions")
         known = len(self._actions)
         try:
@@ -161,8 +164,7 @@ class Search:
             raise ModelError(
                 f"the search passed {limit} at {len(self.found):,} states and {self._outcomes:,} outcomes, the last "
                 f"state being {show(self.found[-1])}; bound and round the states and their outcomes, or give a horizon"
-                + ", or raise max_memory"
-                * (spare < 0)
+                + (", or raise max_memory" if spare < 0 else "")
             )
         return len(self.labels) + int(spare / _PER_STATE) + 1, int(min(spare / _PER_OUTCOME, left)) + 1
 
@@ -197,12 +199,12 @@ def _listed(offered: Any, most: int) -> list[Any]:
 
 
 def _pack(kind: str, values: list[Any]) -> bytes:
-    """Faster than NumPy, and it takes no text for a number."""
+    """The values as bytes. This is faster than NumPy, and takes no text for a number."""
     return struct.Struct(f"{len(values)}{kind}").pack(*values)
 
 
 def _plain_all(labels: list[Any]) -> list[Label]:
-    """Most labels are plain already, which is quicker to see for many at once."""
+    """The plain form of each label. Most labels are plain already, which is quicker to see for many at once."""
     parts: Iterable[Any] = labels
     kinds = set(map(type, labels))
     while tuple in kinds and kinds <= {tuple, int, str, bool}:

@@ -35,7 +35,7 @@ def holder(stack: list[Any], name: str) -> int | None:
 
 
 def check_steps(stack: list[Any], depth: int) -> None:
-    """The table is that of ``stack[depth]``. Refuse what surely departs from it, and warn of what may."""
+    """Refuse layers that surely depart from the table of ``stack[depth]``, and warn of those that may."""
     for wrapper in stack[:depth]:
         name = type(wrapper).__name__
         kinds = list(_overriding(wrapper, "step"))
@@ -54,11 +54,12 @@ def check_steps(stack: list[Any], depth: int) -> None:
 
 
 def check_resets(stack: list[Any], depth: int) -> None:
-    """The start distribution is that of ``stack[depth]``."""
+    """Warn of a layer whose reset may depart from the start distribution of ``stack[depth]``."""
     changers = [wrapper for wrapper in stack[:depth] if any(_overriding(wrapper, "reset"))]
     changers += stack[depth:] if depth == len(stack) - 1 and _replaces(stack[depth], "reset") else []
-    for layer in changers[:1]:
-        warn(f"{type(layer).__name__} has a reset of its own, which the start distribution may not show; give start")
+    if changers:
+        name = type(changers[0]).__name__
+        warn(f"{name} has a reset of its own, which the start distribution may not show; give start")
 
 
 def is_masked(env: Any, info: Any) -> bool:

@@ -37,7 +37,7 @@ def file_bytes(path: File) -> bytes:
 
 
 def text_bytes(path: File) -> bytes:
-    """Storm compresses a text file by way of a tar archive."""
+    """A text file, uncompressed. Storm compresses a text file by way of a tar archive."""
     if not is_tar(data := file_bytes(path)):
         return data
     files = members(printable(path), data)

@@ -46,7 +46,10 @@ def is_chain(name: str, model_type: str) -> bool:
 
 @dataclass(frozen=True)
 class Contents:
-    """`constants` has the type, "bool", "int" or "real", of each constant that the file leaves undefined."""
+    """The names that a file offers.
+
+    `constants` has the type, "bool", "int" or "real", of each constant that the file leaves undefined.
+    """
 
     name: str
     labels: tuple[str, ...]
@@ -88,7 +91,7 @@ class Contents:
 
 
 class Incomplete(ModelError):
-    """The file may be sound, but the user has yet to choose something that it offers."""
+    """The error for a file that may be sound, but offers a choice that the user has yet to make."""
 
     def __init__(self, problem: str, contents: Contents) -> None:
         super().__init__(f"{problem}. Its {contents}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvarlp.readers.prism._contents import INTERVALS, PARAMETERS, is_chain, refusal
 from cvarlp.readers.prism._explicit import Explicit, Variables, check_counts
-from cvarlp.readers.prism._lines import INDEX, Lines, read_lines, value_of
+from cvarlp.readers.prism._lines import INDEX, TextLines, read_lines, value_of
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Flags, Floats, Ints
@@ -80,7 +80,7 @@ def read_drn(name: str, data: bytes) -> Explicit:
     )
 
 
-def _end(lines: Lines) -> str:
+def _end(lines: TextLines) -> str:
     return f"its end at line {lines.number[-1]}" if len(lines) else "its end"
 
 
@@ -119,15 +119,18 @@ def _declared(name: str, header: dict[str, list[str]], section: str) -> int:
     return int(text)
 
 
-def _action_names(names: Lines, action: Ints, choices: Ints) -> tuple[list[str], Ints]:
-    """Storm writes __NOLABEL__ for no name; and in a model with no names at all, each choice's place in its state."""
+def _action_names(names: TextLines, action: Ints, choices: Ints) -> tuple[list[str], Ints]:
+    """The names of the actions, and each choice's place among them.
+
+    Storm writes __NOLABEL__ for no name; and in a model with no names at all, each choice's place in its state.
+    """
     texts = ["" if text == "__NOLABEL__" else text for text in names.text.to_pylist()] + [""]
     position = np.arange(len(action)) - np.repeat(choices[:-1], np.diff(choices))
     stated = np.array([int(text) if re.fullmatch(INDEX, text) else -1 for text in texts])
     return ([""], np.zeros_like(action)) if (stated[action] == position).all() else (texts, action)
 
 
-def _labels(labels: Lines, tail: Ints) -> dict[str, Callable[[], Flags]]:
+def _labels(labels: TextLines, tail: Ints) -> dict[str, Callable[[], Flags]]:
     lists, codes = labels.distinct()
     holders: dict[str, list[int]] = {}
     for code, text in enumerate(lists.text.to_pylist()):
@@ -144,9 +147,9 @@ def _labels(labels: Lines, tail: Ints) -> dict[str, Callable[[], Flags]]:
 class _Rewards:
     """The texts in brackets, and which one each state and each choice has. One past the last stands for none."""
 
-    of_states: Lines
+    of_states: TextLines
     state: Ints
-    of_choices: Lines
+    of_choices: TextLines
     choice: Ints
     placeholders: dict[str, str]
 
@@ -163,7 +166,7 @@ class _Rewards:
         return {name: partial(self.total, name, i, count) for i, name in enumerate(names)}
 
     def total(self, name: str, column: int, count: int, model: Explicit) -> Floats:
-        def values(texts: Lines) -> Floats:
+        def values(texts: TextLines) -> Floats:
             given, result = texts.matching(r"\S"), np.zeros(len(texts) + 1)
             parts, _ = texts[given].split(",")
             result[:-1][given] = parts[np.arange(len(parts)) % count == column].reals(self.placeholders)
@@ -176,8 +179,11 @@ class _Rewards:
         return total
 
 
-def _variables(lines: Lines, is_state: Flags, notes: list[str]) -> Variables:
-    """From the comment under each state, such as ``//[x=1 & !done]``. A true flag shows as its name, or as nothing."""
+def _variables(lines: TextLines, is_state: Flags, notes: list[str]) -> Variables:
+    """The variables, read from the comment under each state, such as ``//[x=1 & !done]``.
+
+    A true flag shows as its name, or as nothing.
+    """
     chosen = lines.starting("//[")
     counted = chosen | ~lines.starting("//")
     chosen[counted] &= np.append(False, is_state[counted][:-1])
@@ -189,7 +195,9 @@ def _variables(lines: Lines, is_state: Flags, notes: list[str]) -> Variables:
     check_counts(lines.name, size, variables=width)
     names: list[set[str]] = [set() for _ in range(width)]
     sound = len(comments) == size and comments.matching(r"\]$").all()
-    for first in range(0, size if sound else 0, _BLOCK):
+    for first in range(0, size, _BLOCK):
+        if not sound:
+            break
         parts, count = comments[first : first + _BLOCK].inside(3, -1).split("&")
         distinct, codes = parts.distinct()
         parsed = [re.fullmatch(r"(!?)([^=\s]*)(?:\s*=\s*(\S+))?", text) for text in distinct.text.to_pylist()]

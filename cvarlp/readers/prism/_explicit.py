@@ -24,7 +24,9 @@ _BLOCK = 2**15
 
 @dataclass(frozen=True)
 class Explicit:
-    """State `s` has choices ``choices[s] : choices[s + 1]``, and choice `c` has ``branches[c] : branches[c + 1]``.
+    """A model as lists of states, choices and branches.
+
+    State `s` has choices ``choices[s] : choices[s + 1]``, and choice `c` has ``branches[c] : branches[c + 1]``.
 
     `action` gives each choice's place in `action_names`, where "" is no name. `labels` make flags by state, and
     `rewards` what each branch pays in all; they run on demand, so a fault in one that is not chosen does no harm.
@@ -56,7 +58,8 @@ class Explicit:
     def total(self, of_state: Floats, of_choice: Floats | float, of_branch: Floats | float) -> Floats:
         """What each branch pays: the reward of the state that it leaves, that of its choice, and its own."""
         count = np.diff(self.choices)
-        for state in np.flatnonzero((count == 0) & (of_state != 0))[:1]:
+        if (flagged := (count == 0) & (of_state != 0)).any():
+            state = int(flagged.argmax())
             raise ModelError(
                 f"{self.name}: state {state} has a reward but no transitions, and a reward is paid on leaving; "
                 "give it a transition, or pay it once with terminal_value"
@@ -84,10 +87,12 @@ def flags_at(size: int, states: Ints) -> Flags:
 def to_rows(model: Explicit, structure: str | None, notes: list[str]) -> Rows:
     """The outcomes under one reward structure, or at a cost of 1 a step."""
     owner = owners(model.choices)
-    for choice in np.flatnonzero(np.diff(model.branches) == 0)[:1]:
+    if (flagged := np.diff(model.branches) == 0).any():
+        choice = int(flagged.argmax())
         position = choice - model.choices[owner[choice]]
         raise ModelError(f"{model.name}: choice {position} of state {owner[choice]} has no transitions")
-    for branch in np.flatnonzero((model.target < 0) | (model.target >= model.size))[:1]:
+    if (flagged := (model.target < 0) | (model.target >= model.size)).any():
+        branch = int(flagged.argmax())
         raise ModelError(f"{model.place(branch)}: the target is not among the {model.size:,} states")
     reward = np.ones(len(model.target)) if structure is None else model.rewards[structure](model)
     state, probability = model.by_branch(owner), model.probability
@@ -117,7 +122,10 @@ def _states(model: Explicit, notes: list[str]) -> tuple[Label, ...]:
 
 
 def _actions(model: Explicit, owner: Ints) -> tuple[tuple[Label, ...], Ints]:
-    """A choice goes by its name; with none, by its place in the state; and by both if the state repeats the name."""
+    """The action labels, and each choice's place among them.
+
+    A choice goes by its name; with none, by its place in the state; and by both if the state repeats the name.
+    """
     names = list(dict.fromkeys(["", *model.action_names]))
     index = {name: i for i, name in enumerate(names)}
     name = np.array([index[name] for name in model.action_names], np.int64)[model.action]

@@ -8,12 +8,12 @@ import numpy as np
 
 from cvarlp.readers.prism._contents import Contents, is_chain
 from cvarlp.readers.prism._explicit import INITIAL, Variables
-from cvarlp.readers.prism._storm import Program
+from cvarlp.readers.prism._storm import StormInput
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
 
 
-def read_jani(name: str, text: str) -> Program:
+def read_jani(name: str, text: str) -> StormInput:
     try:
         model = json.loads(text)
         chain = is_chain(name, model["type"])
@@ -42,7 +42,7 @@ def read_jani(name: str, text: str) -> Program:
             raise ModelError(f"{name}: the reward {show(structure)} {faults[structure]}")
         return json.dumps(edited), structure or ""
 
-    return Program(
+    return StormInput(
         Contents(name, (INITIAL, "deadlock", *labels), tuple(faults), constants), "jani", chain, for_storm, arrange
     )
 

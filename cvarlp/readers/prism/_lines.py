@@ -24,7 +24,7 @@ _BLOCK = 2**22
 
 
 @dataclass(frozen=True)
-class Lines:
+class TextLines:
     """Texts from the file `name`, and the number of the line that each is on."""
 
     name: str
@@ -34,9 +34,9 @@ class Lines:
     def __len__(self) -> int:
         return len(self.number)
 
-    def __getitem__(self, which: slice | Flags) -> Lines:
+    def __getitem__(self, which: slice | Flags) -> TextLines:
         text = self.text[which] if isinstance(which, slice) else self.text.filter(which)
-        return Lines(self.name, text, self.number[which])
+        return TextLines(self.name, text, self.number[which])
 
     def line(self, row: int) -> str:
         return str(self.text[int(row)].as_py())
@@ -46,7 +46,8 @@ class Lines:
 
     def require(self, sound: Flags, problem: str) -> None:
         """Fail at the first text that is not `sound`. It takes the place of ``{}`` in `problem`."""
-        for row in np.flatnonzero(~sound)[:1]:
+        if not sound.all():
+            row = int(sound.argmin())
             raise ModelError(f"{self.place(row)}: {problem.replace('{}', show(self.line(row)))}")
 
     def starting(self, prefix: str) -> Flags:
@@ -55,33 +56,33 @@ class Lines:
     def matching(self, pattern: str) -> Flags:
         return np.asarray(pc.match_substring_regex(self.text, pattern))
 
-    def fields(self, pattern: str, form: str) -> list[Lines]:
+    def fields(self, pattern: str, form: str) -> list[TextLines]:
         """The groups of `pattern`, which every text must match. `form` shows the user what is expected."""
         names = iter(range(pattern.count("(")))
         found = pc.extract_regex(
             self.text, "^" + re.sub(r"(?<!\\)\((?!\?)", lambda _: f"(?P<g{next(names)}>", pattern) + "$"
         )
         self.require(np.asarray(found.is_valid()), f"expected {form}, not {{}}")
-        return [Lines(self.name, column, self.number) for column in found.flatten()]
+        return [TextLines(self.name, column, self.number) for column in found.flatten()]
 
-    def inside(self, first: int, last: int) -> Lines:
+    def inside(self, first: int, last: int) -> TextLines:
         """A slice of each text, whose ends must be ASCII."""
-        return Lines(
+        return TextLines(
             self.name, pc.binary_slice(self.text.view(pa.large_binary()), first, last).view(self.text.type), self.number
         )
 
-    def split(self, separator: str | None) -> tuple[Lines, Ints]:
+    def split(self, separator: str | None) -> tuple[TextLines, Ints]:
         """The trimmed parts of all texts, and how many each has. None splits at white space."""
         parts = pc.split_pattern(self.text, separator) if separator else pc.ascii_split_whitespace(self.text)
         count = np.asarray(pc.list_value_length(parts), np.int64)
-        return Lines(self.name, pc.ascii_trim_whitespace(parts.flatten()), np.repeat(self.number, count)), count
+        return TextLines(self.name, pc.ascii_trim_whitespace(parts.flatten()), np.repeat(self.number, count)), count
 
-    def distinct(self) -> tuple[Lines, Ints]:
+    def distinct(self) -> tuple[TextLines, Ints]:
         """Each text once, with the line where it first comes; and every text's place among those."""
         encoded = self.text.dictionary_encode()
         codes = np.asarray(encoded.indices)
         first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-        return Lines(self.name, encoded.dictionary, self.number[first]), codes
+        return TextLines(self.name, encoded.dictionary, self.number[first]), codes
 
     def integers(self) -> Ints:
         """The values of texts that matched `INDEX`."""
@@ -109,7 +110,7 @@ class Lines:
         return values[codes]
 
 
-def read_lines(name: str, data: bytes) -> Lines:
+def read_lines(name: str, data: bytes) -> TextLines:
     """The lines of UTF-8 text that are not blank, trimmed."""
     if data.count(b"\r") != data.count(b"\r\n"):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -129,7 +130,7 @@ def read_lines(name: str, data: bytes) -> Lines:
     if not len(kept):
         raise ModelError(f"{name} is empty")
     offsets = pa.py_buffer(np.append(offsets[kept], offsets[-1]))
-    return Lines(name, pa.LargeStringArray.from_buffers(len(kept), offsets, content), (kept + 1).astype(np.int32))
+    return TextLines(name, pa.LargeStringArray.from_buffers(len(kept), offsets, content), (kept + 1).astype(np.int32))
 
 
 def value_of(text: str) -> Label:

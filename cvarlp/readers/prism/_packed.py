@@ -17,7 +17,10 @@ def bit_size(kind: Any) -> int:
 
 
 def unpack(fields: Any, records: Callable[[int], NDArray[Any]], strings: list[str]) -> Variables | None:
-    """`records` gives the bytes, at so many to a state. The result is None if some value cannot be a label."""
+    """The variables' values in each state.
+
+    `records` gives the bytes, at so many to a state. The result is None if some value cannot be a label.
+    """
     sizes = [
         _positive(field["padding"]) if "padding" in field else bit_size(field["type"]) + bool(field.get("is-optional"))
         for field in fields

@@ -6,7 +6,7 @@ from functools import partial
 
 from cvarlp.readers.prism._contents import MODEL_TYPES, Contents, is_chain
 from cvarlp.readers.prism._explicit import INITIAL, Variables
-from cvarlp.readers.prism._storm import Program
+from cvarlp.readers.prism._storm import StormInput
 from cvarlp.support._errors import ModelError
 
 _TYPE = re.compile(rf"(?:\A|;|\bend[a-z]+\b)\s*\b({'|'.join(MODEL_TYPES)})\b(?=\s+[a-z]|\s*\Z)")
@@ -18,7 +18,7 @@ _KINDS = {"": "int", "int": "int", "double": "real", "bool": "bool"}
 _CHOSEN = "chosen"
 
 
-def read_prism(name: str, text: str) -> Program:
+def read_prism(name: str, text: str) -> StormInput:
     text = re.sub(r'("[^"\n]*")|//.*', lambda found: found[1] or "", re.sub(r"\r\n?", "\n", text))
     # Quoted names may look like keywords, so those are sought with the names blanked out.
     bare = re.sub(r'"[^"\n]*"', lambda found: '"' + " " * (len(found[0]) - 2) + '"', text)
@@ -34,7 +34,10 @@ def read_prism(name: str, text: str) -> Program:
     constants = {constant: _KINDS[kind] for kind, constant in _CONSTANT.findall(bare)}
 
     def for_storm(structure: str | None) -> tuple[str, str]:
-        """Storm wants the type first, and confuses structures of one name. Every line keeps its number."""
+        """The program's text for Storm, and Storm's name for the reward structure.
+
+        Storm wants the type first, and confuses structures of one name. Every line keeps its number.
+        """
         edits = [(*stated.span(1), "")] if stated else []
         for title, block in zip(names, blocks, strict=True):
             kept = f'rewards "{_CHOSEN}" {"" if block[2].strip() else "true : 0;"}' if title == structure else ""
@@ -46,7 +49,7 @@ def read_prism(name: str, text: str) -> Program:
         return "mdp " + edited, _CHOSEN
 
     contents = Contents(name, (INITIAL, "deadlock", *labels), tuple(names), constants)
-    return Program(contents, "prism", chain, for_storm, partial(_in_order, _declared(bare)))
+    return StormInput(contents, "prism", chain, for_storm, partial(_in_order, _declared(bare)))
 
 
 def _declared(text: str) -> list[str]:
@@ -62,6 +65,6 @@ def _declared(text: str) -> list[str]:
 
 
 def _in_order(declared: list[str], variables: Variables) -> Variables:
-    """Storm puts the flags first."""
+    """The variables in their declared order. Storm puts the flags first."""
     place = {name: i for i, name in enumerate(declared)}
     return sorted(variables, key=lambda variable: place.get(variable[0], len(place)))

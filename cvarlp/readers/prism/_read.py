@@ -35,7 +35,10 @@ _SUFFIX = re.compile(
 
 @dataclass(frozen=True, kw_only=True)
 class CheckerSource(Source):
-    """Its numbers are costs unless the user says otherwise, and its start is the one `initial` state."""
+    """The contents of a model checker's file.
+
+    Its numbers are costs unless the user says otherwise, and its start is the one `initial` state.
+    """
 
     contents: Contents
     initial: list[Label]
@@ -67,7 +70,7 @@ def checker_format(source: Any) -> str | None:
 def open_checker(
     path: Any, goal: Any, rewards: Any, constants: Any, encoding: str | None, progress: bool
 ) -> CheckerSource:
-    """Text in `goal` names a label, or is an expression; anything else is a state."""
+    """Read a model checker's file. Text in `goal` names a label, or is an expression; anything else is a state."""
     notes: list[str] = []
     file = _open(Path(path), encoding, notes)
     offered = file.contents
@@ -96,7 +99,7 @@ def open_checker(
     return CheckerSource(rows, settings, notes, contents=offered, initial=initial)
 
 
-def _open(path: Path, encoding: str | None, notes: list[str]) -> Explicit | _storm.Program:
+def _open(path: Path, encoding: str | None, notes: list[str]) -> Explicit | _storm.StormInput:
     def text_of(file: Path) -> bytes:
         return as_utf8(printable(file), text_bytes(file), encoding, notes)
 

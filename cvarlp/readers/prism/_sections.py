@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cvarlp.readers.prism._lines import Lines, read_lines
+from cvarlp.readers.prism._lines import TextLines, read_lines
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
 
@@ -29,16 +29,19 @@ _OLD_NAMES = {"rews": "srew", "rewt": "trew"}
 
 @dataclass
 class Sections:
-    """`parts` go by the suffix of their file, and `rewards` by structure and then by suffix. None holds comments."""
+    """The lines of each part of a model in PRISM's explicit format.
+
+    `parts` go by the suffix of their file, and `rewards` by structure and then by suffix. None holds comments.
+    """
 
     model_type: str | None = None
-    parts: dict[str, Lines] = field(default_factory=dict)
-    rewards: dict[str, dict[str, Lines]] = field(default_factory=dict)
+    parts: dict[str, TextLines] = field(default_factory=dict)
+    rewards: dict[str, dict[str, TextLines]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
 def find_sections(path: Path, text_of: Callable[[Path], bytes]) -> Sections:
-    """`text_of` reads a file as UTF-8."""
+    """Gather the parts of the model at `path`. `text_of` reads a file as UTF-8."""
     sections, unnamed, names = Sections(), [], {}
     files = [(path, "tra", ""), *_companions(path)]
     for file, suffix, tag in files:
@@ -66,7 +69,7 @@ def find_sections(path: Path, text_of: Callable[[Path], bytes]) -> Sections:
     return sections
 
 
-def _add(parts: dict[str, Lines], kind: str, lines: Lines) -> None:
+def _add(parts: dict[str, TextLines], kind: str, lines: TextLines) -> None:
     if kind in parts:
         raise ModelError(f"{parts[kind].place(0)} and {lines.place(0)} both give the same .{kind} part; remove one")
     parts[kind] = lines
@@ -101,7 +104,7 @@ def _companions(path: Path) -> list[tuple[Path, str, str]]:
     ]
 
 
-def _split(lines: Lines, kind: str, sections: Sections) -> Iterator[tuple[str, str | None, Lines]]:
+def _split(lines: TextLines, kind: str, sections: Sections) -> Iterator[tuple[str, str | None, TextLines]]:
     """Divide a file at its headings. Each part comes with its kind, and the reward structure that it names."""
     is_comment = lines.starting("#")
     comments, rows = lines[is_comment], np.flatnonzero(is_comment)

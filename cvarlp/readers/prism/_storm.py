@@ -26,8 +26,10 @@ _OUT_OF_RANGE = "_OutOfBoundsBit"
 
 
 @dataclass(frozen=True)
-class Program:
-    """`text` gives the model as an MDP for Storm, with one reward structure or none; and Storm's name for that one.
+class StormInput:
+    """A PRISM or JANI program, ready for Storm to build.
+
+    `text` gives the model as an MDP for Storm, with one reward structure or none; and Storm's name for that one.
 
     A chain is built as an MDP too, since Storm would average the rewards of commands that are enabled together.
     `arrange` makes the declared variables of Storm's.
@@ -51,9 +53,12 @@ def require_storm(name: str, reason: str = "") -> None:
 
 
 def build(
-    program: Program, structure: str | None, constants: dict[str, str], goals: list[str], progress: bool
+    program: StormInput, structure: str | None, constants: dict[str, str], goals: list[str], progress: bool
 ) -> Explicit:
-    """Each of `goals` that is not a label is taken for an expression, and becomes one."""
+    """Have Storm list a program's states and choices.
+
+    Each of `goals` that is not a label is taken for an expression, and becomes one.
+    """
     contents, name = program.contents, program.contents.name
     expressions = [goal for goal in goals if goal not in contents.labels]
     for goal in expressions:

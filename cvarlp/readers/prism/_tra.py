@@ -8,7 +8,7 @@ import numpy as np
 
 from cvarlp.readers.prism._contents import CONTINUOUS, HIDDEN, is_chain, refusal
 from cvarlp.readers.prism._explicit import INITIAL, Explicit, Variables, check_counts, flags_at
-from cvarlp.readers.prism._lines import INDEX, Lines, value_of
+from cvarlp.readers.prism._lines import INDEX, TextLines, value_of
 from cvarlp.readers.prism._sections import Sections
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
@@ -41,13 +41,15 @@ def read_tra(name: str, sections: Sections) -> Explicit:
     def place(branch: int) -> str:
         return f"{name}, line {numbers[branch]}"
 
-    for branch in first[choice[first] != np.arange(len(first)) - choices[state[first]]][:1]:
+    if len(misnumbered := first[choice[first] != np.arange(len(first)) - choices[state[first]]]):
+        branch = misnumbered[0]
         raise ModelError(f"{place(branch)}: the choices of state {state[branch]} do not count up from 0")
     if not chain and len(first) != counts[1]:
         raise ModelError(f"{name} is damaged: its counts say {counts[1]:,} choices, but it has {len(first):,}")
     if chain and not stated and len(first):
         sums = np.add.reduceat(probability, first)
-        for wrong in np.flatnonzero(np.abs(sums - 1) > _NOT_ROUNDING)[:1]:
+        if (flagged := np.abs(sums - 1) > _NOT_ROUNDING).any():
+            wrong = int(flagged.argmax())
             problem = f"the probabilities of state {state[first[wrong]]} sum to {sums[wrong]:.12g}, not 1"
             raise refusal(f"{place(first[wrong])}: {problem}. If they are rates, the model", CONTINUOUS)
     names, named = action.distinct()
@@ -77,7 +79,7 @@ def read_tra(name: str, sections: Sections) -> Explicit:
     )
 
 
-def _counted(lines: Lines, form: str) -> tuple[list[int], Lines]:
+def _counted(lines: TextLines, form: str) -> tuple[list[int], TextLines]:
     """The counts on the first line, of which the last is that of the other lines; and those lines."""
     pattern = r"\s+".join([f"({INDEX})"] * len(form.split()))
     counts, rest = [int(c.integers()[0]) for c in lines[:1].fields(pattern, f"the counts '{form}'")], lines[1:]
@@ -91,7 +93,9 @@ def _counted(lines: Lines, form: str) -> tuple[list[int], Lines]:
     return counts, rest
 
 
-def _transitions(lines: Lines, size: int, chain: bool, certain: bool = False) -> tuple[Ints, Ints, Ints, Floats, Lines]:
+def _transitions(
+    lines: TextLines, size: int, chain: bool, certain: bool = False
+) -> tuple[Ints, Ints, Ints, Floats, TextLines]:
     """Each line's state, choice, target, number and action. `certain` transitions have no number."""
     choice, number = "()" if chain else rf"({INDEX})\s+", "()" if certain else r"\s+(\[.*\]|\S+)"
     form = f"'STATE {'' if chain else 'CHOICE '}TARGET {'' if certain else 'NUMBER '}[ACTION]'"
@@ -107,7 +111,7 @@ def _transitions(lines: Lines, size: int, chain: bool, certain: bool = False) ->
     )
 
 
-def _labels(lines: Lines, size: int) -> dict[str, Callable[[], Flags]]:
+def _labels(lines: TextLines, size: int) -> dict[str, Callable[[], Flags]]:
     entry = rf'({INDEX})\s*=\s*"([^"]*)"'
     declared = re.findall(entry, lines.line(0))
     names = {int(index): name for index, name in declared}
@@ -124,7 +128,7 @@ def _labels(lines: Lines, size: int) -> dict[str, Callable[[], Flags]]:
     return {name: partial(flags, index) for index, name in names.items()}
 
 
-def _variables(lines: Lines, size: int) -> Variables:
+def _variables(lines: TextLines, size: int) -> Variables:
     (heading,) = lines[:1].fields(r"\((.*)\)", "the variables, as '(x,y)'")
     names, lines = [name.strip() for name in heading.line(0).split(",")], lines[1:]
     if len(lines) != size:
@@ -148,7 +152,7 @@ def _variables(lines: Lines, size: int) -> Variables:
     return list(zip(names, columns, strict=True))
 
 
-def _rewards(parts: dict[str, Lines], model: Explicit) -> Floats:
+def _rewards(parts: dict[str, TextLines], model: Explicit) -> Floats:
     of_state, of_branch = np.zeros(model.size), np.zeros(len(model.target))
     if "srew" in parts:
         lines = _same_model(parts["srew"], "STATES REWARDS", [model.size])
@@ -167,18 +171,18 @@ def _rewards(parts: dict[str, Lines], model: Explicit) -> Floats:
     return model.total(of_state, 0.0, of_branch)
 
 
-def _same_model(lines: Lines, form: str, sizes: list[int]) -> Lines:
+def _same_model(lines: TextLines, form: str, sizes: list[int]) -> TextLines:
     counts, rest = _counted(lines, form)
     if counts[:-1] != sizes:
         raise ModelError(f"{lines.place(0)}: the counts are another model's; this one has {' '.join(map(str, sizes))}")
     return rest
 
 
-def _once(lines: Lines, keys: Ints) -> None:
+def _once(lines: TextLines, keys: Ints) -> None:
     lines.require(flags_at(len(keys), np.unique(keys, return_index=True)[1]), "{} repeats an earlier line's place")
 
 
-def _match(lines: Lines, given: Ints, reward: Floats, keys: Ints) -> Floats:
+def _match(lines: TextLines, given: Ints, reward: Floats, keys: Ints) -> Floats:
     """The reward for each of `keys`, from `lines` that are for the transitions `given`."""
     result = np.zeros(len(keys))
     if not len(given):

@@ -31,7 +31,7 @@ def parquet_page(name: str, data: bytes) -> Page:
 
 
 def arrow_page(name: str, data: bytes) -> Page:
-    """The file format, which is also Feather's, or the stream format."""
+    """The table in Arrow's file format, which is also Feather's, or in its stream format."""
     import pyarrow.ipc
 
     with _reading(name, "an Arrow"):
@@ -46,7 +46,7 @@ def arrow_page(name: str, data: bytes) -> Page:
 
 
 def _checked(part: Any) -> Any:
-    """Arrow trusts the offsets and the text in a file until it is asked to look."""
+    """A table or batch, once validated. Arrow trusts the offsets and the text in a file until it is asked to look."""
     part.validate(full=True)
     return part
 

@@ -87,7 +87,7 @@ def decode(name: str, data: bytes, encoding: str | None, notes: list[str]) -> st
 
 
 def as_utf8(name: str, data: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    """`decode`, then UTF-8. Plain ASCII is not copied."""
+    """The text, decoded by `decode` and encoded as UTF-8. Plain ASCII is not copied."""
     if encoding is None and data.isascii() and 0 not in data[:200]:
         return data.rstrip(b"\x1a")
     return decode(name, data, encoding, notes).encode(errors="backslashreplace")

@@ -26,7 +26,7 @@ class Text(Page):
     unit = "line"
 
     def __init__(self, name: str, text: bytes) -> None:
-        """`text` is UTF-8."""
+        """Take `text` in UTF-8."""
         super().__init__(name)
         self._text = text
 

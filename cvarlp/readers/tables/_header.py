@@ -63,7 +63,7 @@ class Schema:
         return replace(self, required=[*self.required, PAYOFFS])
 
     def of_rewards(self) -> "Schema":
-        """For a second table, which may use the first one's names or the usual ones."""
+        """The schema of a second table, which may use the first one's names or the usual ones."""
         names = {role: own for role, own in self.names.items() if role != "probability"}
         spare = {role: (*NAMES[role], *self.spare.get(role, ())) for role in ("state", "action", "next_state")}
         spare["state"] += ("idstate",)
@@ -75,7 +75,7 @@ PARAMETERS = Schema({"parameter": ("parameter",), "value": ("value",)}, [["param
 
 
 def outcome_schema(columns: Mapping[str, Any] | None) -> Schema:
-    """A chain has no action, and the payoff may be in a second table."""
+    """The schema of a table of outcomes. A chain has no action, and the payoff may be in a second table."""
     columns = {} if columns is None else columns
     if not isinstance(columns, Mapping) or not set(columns) <= set(NAMES):
         raise ModelError(f"columns maps any of {show_some(NAMES)} to the table's own name, not {show(columns)}")

@@ -26,7 +26,10 @@ _ZERO = re.compile(r"[0.,%\s\u2013\u2014-]*")
 
 @dataclass
 class Matrix:
-    """`labels` is the position of the rows' labels, `body` those of the labelled columns, and `roles` the others."""
+    """The layout of a table with labelled rows and columns.
+
+    `labels` is the position of the rows' labels, `body` those of the labelled columns, and `roles` the others.
+    """
 
     page: Page
     line: int
@@ -70,7 +73,10 @@ def key(cell: Any) -> str:
 def find_matrix(
     page: Page, schema: Schema, known: Callable[[Collection[str]], Collection[str]] = lambda keys: keys
 ) -> Matrix | None:
-    """`known` gives the keys that rows may have, from those of the columns. A square matrix has the same."""
+    """The matrix on a page, if it has one.
+
+    `known` gives the keys that rows may have, from those of the columns. A square matrix has the same.
+    """
     found = []
     for reading, rows in enumerate(page.readings()):
         filled = ((line, cells) for line, cells in rows if trimmed(cells) and not is_rule(cells))
@@ -127,7 +133,9 @@ def _is_number(cell: Any) -> bool:
 
 def transitions(matrices: Sequence[Matrix], actions: Sequence[Any] | None) -> Sheet:
     """The entries that are not zero, as outcomes. `actions` names the action of each matrix."""
-    roles = ["state", "next_state", "probability", *matrices[0].roles, *["action"] * (actions is not None)]
+    roles = ["state", "next_state", "probability", *matrices[0].roles]
+    if actions is not None:
+        roles.append("action")
     seen: dict[str, dict[Any, int]] = {role: {} for role in roles}
     codes: dict[str, list[int]] = {role: [] for role in roles}
     places: list[tuple[Page, int]] = []

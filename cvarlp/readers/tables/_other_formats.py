@@ -65,14 +65,17 @@ def refuse_by_signature(name: str, data: bytes) -> None:
 
 
 def refuse_by_parts(name: str, parts: Collection[str]) -> None:
-    """For a zip archive, which many kinds of file are."""
+    """Refuse a zip archive whose parts show it to be another kind of file."""
     for pattern, kind, remedy in _PARTS:
         if any(re.fullmatch(pattern, part) for part in parts):
             raise _refusal(name, kind, remedy)
 
 
 def refuse_by_looks(name: str, text: bytes) -> None:
-    """For what has already failed as a table, since a table may have any name and odd labels."""
+    """Refuse a file whose name or text shows it to be of another kind.
+
+    This is for what has already failed as a table, since a table may have any name and odd labels.
+    """
     head = text[:_HEAD].decode(errors="replace")
     unprintable = sum(not c.isprintable() and not c.isspace() for c in head)
     if _CONTROL.search(head) or unprintable > len(head) / 20:

@@ -119,8 +119,8 @@ def _second(pages: list[Page], schema: Schema, rewards: Any, opener: Callable[[A
     ):
         raise ModelError("rewards needs labels: give {state: reward} or {(state, action): reward}, not a plain list")
     found = opener(rewards)
-    for page in found if len(found) == 1 and not isinstance(rewards, str | os.PathLike) else ():
-        page.name = "the table of rewards"
+    if len(found) == 1 and not isinstance(rewards, str | os.PathLike):
+        found[0].name = "the table of rewards"
     return found
 
 
@@ -135,7 +135,10 @@ def _is_bare(page: Page, schema: Schema) -> bool:
 
 
 def _are_actions(titles: Sequence[str], pages: Sequence[Page], schema: Schema) -> bool:
-    """Several matrices may as well be years or scenarios, unless a table of rewards has their titles as actions."""
+    """Whether the titles of several matrices name actions.
+
+    Several matrices may as well be years or scenarios, unless a table of rewards has their titles as actions.
+    """
     wanted, of_rewards = set(map(key, titles)), schema.of_rewards()
     for page in pages:
         if page.header(of_rewards).missing:

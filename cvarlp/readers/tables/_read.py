@@ -49,7 +49,8 @@ def open_source(
         name, table = choose_rewards(chosen, schema, rows.states, () if chain else rows.actions)
         table = _one_model(table, idoutcome) if "idoutcome" in table.columns else table
         rows = joined(rows, table, name, chain)
-        notes += [f"{'cost' if 'cost' in table.columns else 'reward'}s taken from {name}"] * (rewards is None)
+        if rewards is None:
+            notes.append(f"{'cost' if 'cost' in table.columns else 'reward'}s taken from {name}")
     elif rewards is not None:
         raise ModelError(f"{chosen.page.name} has rewards or costs of its own, so it takes no second table of them")
     settings: dict[str, Any] = {}
@@ -72,20 +73,21 @@ def open_source(
 
 
 def _rows(table: Sheet, written: bool) -> Rows:
-    """Where the table has no rewards, they are 0 for now."""
+    """The outcomes of a table. Where the table has no rewards, they are 0 for now."""
     probability, *payoff = read_numbers(table, ["probability", *table.columns.keys() & PAYOFFS])
     if "%" in str(table.names.get("probability")) and len(probability) and probability.max() > 1:
         probability = probability / 100
     states, (state, successor) = read_labels(table, ["state", "next_state"], written)
     if "action" in table.columns:
         actions, (action,) = read_labels(table, ["action"], written)
-        doubt = f"do the rows differ in {show_some(table.unread, 3)}, which is not read?" * bool(table.unread)
+        hint = f"do the rows differ in {show_some(table.unread, 3)}, which is not read?" if table.unread else ""
     else:
         actions, action = (ONLY_ACTION,), np.zeros(len(state), np.int64)
-        doubt = "no column is called action, so the table is read as a chain"
-        doubt += f"; if it is among {show_some(table.unread)}, map it with columns" * bool(table.unread)
+        hint = "no column is called action, so the table is read as a chain"
+        if table.unread:
+            hint += f"; if it is among {show_some(table.unread)}, map it with columns"
     reward = payoff[0] if payoff else np.zeros(len(state))
-    rows = Rows(states, actions, state, action, successor, probability, reward, table.place, doubt)
+    rows = Rows(states, actions, state, action, successor, probability, reward, table.place, hint)
     if written:
         # A label that `write` would have escaped was put there later.
         cells = [cell for role in ("state", "action", "next_state") for cell in _values(table, role)]

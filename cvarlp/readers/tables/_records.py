@@ -101,7 +101,7 @@ class Records(Page):
 
 
 def frame_page(name: str, frame: Any) -> Page:
-    """A pandas, Polars or Arrow table, a structured array, or a mapping of names to columns."""
+    """The page of a pandas, Polars or Arrow table, a structured array, or a mapping of names to columns."""
     if hasattr(frame, "iloc"):
         frame = frame.to_frame() if frame.ndim == 1 else frame
         names, index = list(frame.columns), frame.index
@@ -120,7 +120,10 @@ def frame_page(name: str, frame: Any) -> Page:
 
 
 def json_pages(name: str, text: str) -> list[Page]:
-    """Records, in a list or one to a line; any of pandas' orientations; or an object with `outcomes`."""
+    """The pages of a JSON text.
+
+    It holds records, in a list or one to a line; any of pandas' orientations; or an object with `outcomes`.
+    """
     whole = _parsed(name, text)
     if isinstance(whole, list):
         rows = bool(whole) and all(isinstance(row, list) and len(row) == len(whole[0]) for row in whole)
@@ -228,7 +231,7 @@ def _from_arrow(values: Any) -> Any:
 
 
 def _cell(value: Any) -> Any:
-    """As on a sheet: None for a gap, and text for what could not be a label or a number."""
+    """A value as a sheet would hold it: None for a gap, and text for what could not be a label or a number."""
     if type(value).__name__ == "NAType" or (isinstance(value, float | np.floating) and np.isnan(value)):
         return None
     try:

@@ -36,7 +36,7 @@ def holds_terminal_values(page: Page) -> bool:
 
 
 def mapping_page(rewards: Any, states: Sequence[Label]) -> Page:
-    """A dict or a series, by state or by (state, action), or a dict of such by action."""
+    """The page of a dict or a series, by state or by (state, action), or of a dict of such by action."""
     known, entries = set(states), []
     for label, value in rewards.items():
         keys = label if isinstance(label, tuple) and label not in known else (label,)
@@ -51,7 +51,7 @@ def mapping_page(rewards: Any, states: Sequence[Label]) -> Page:
 def wide_table(
     page: Page, schema: Schema, states: Sequence[Label], actions: Sequence[Label], title: str
 ) -> Sheet | None:
-    """A row for each state, and a column for each action or each next state."""
+    """The rewards in a table with a row for each state, and a column for each action or each next state."""
     of_states, of_actions = ({key(label) for label in labels} for labels in (states, actions))
     matrix = find_matrix(page, schema, lambda keys: of_states if keys and _within(keys, of_states, of_actions) else ())
     if matrix is None:
@@ -104,7 +104,8 @@ def joined(rows: Rows, table: Sheet, name: str, chain: bool) -> Rows:
         return ", ".join(f"{role.replace('_', ' ')} {show(labels[role][columns[role][row]])}" for role in labels)
 
     offered, first, same = np.unique(keys(given, list(labels)), return_index=True, return_inverse=True)
-    for row in np.flatnonzero((values != values[first][same]) & (first[same] != np.arange(len(values))))[:1]:
+    if (flagged := (values != values[first][same]) & (first[same] != np.arange(len(values)))).any():
+        row = int(flagged.argmax())
         raise ModelError(
             f"{table.place(row)}: {what(given, row)} has another {payoff} in {table.place(first[same[row]])}"
         )
@@ -112,11 +113,13 @@ def joined(rows: Rows, table: Sheet, name: str, chain: bool) -> Rows:
         raise ModelError(f"{name} has no {payoff}s")
     wanted = keys(own, list(labels))
     found = np.minimum(np.searchsorted(offered, wanted), len(offered) - 1)
-    for row in np.flatnonzero((offered[found] != wanted) & (rows.probability != 0))[:1]:
+    if (flagged := (offered[found] != wanted) & (rows.probability != 0)).any():
+        row = int(flagged.argmax())
         raise ModelError(f"{name} has no {payoff} for {what(own, row)}; write 0 if there is none")
     # A full matrix of rewards also covers outcomes that cannot happen, which is harmless.
     pair = [role for role in labels if role != "next_state"] or ["next_state"]
-    for row in np.flatnonzero(~np.isin(keys(given, pair), keys(own, pair)) & (values != 0))[:1]:
+    if (flagged := ~np.isin(keys(given, pair), keys(own, pair)) & (values != 0)).any():
+        row = int(flagged.argmax())
         warn(f"{table.place(row)}: {what(given, row)} has no transitions, {UNPAID}")
     return replace(rows, reward=values[first][found])
 

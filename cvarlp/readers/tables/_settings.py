@@ -87,7 +87,7 @@ def stated(above: Sequence[Numbered], label: Callable[[Any], Label]) -> tuple[di
 
 
 def remarks(page: Page, above: Sequence[Numbered], states: Sequence[Label]) -> Iterator[Remark]:
-    """Rows such as ``Discount | 0.9`` or ``# horizon: 12``, where the value is one that the setting could have."""
+    """The remarks in rows such as ``Discount | 0.9`` or ``# horizon: 12``, if the setting could have that value."""
     for line, cells in above:
         cells = [cell for cell in cells if not blank(cell)]
         if cells and (found := re.fullmatch(r"([^:=,;\t]+)[:=,;\t](.*\S.*)", str(cells[0]))):

@@ -20,7 +20,7 @@ _FENCE = ["```"]  # Ends a block that was pasted from Markdown.
 
 
 class Column(NamedTuple):
-    """Row `i` holds ``values[codes[i]]``, so that each distinct cell is parsed once."""
+    """A column of cells. Row `i` holds ``values[codes[i]]``, so that each distinct cell is parsed once."""
 
     values: Sequence[Any] | Ints
     codes: Ints
@@ -55,7 +55,7 @@ class Sheet:
 
 
 class Header(NamedTuple):
-    """`above` holds the rows before it: titles, comments and settings."""
+    """The row that names a table's columns. `above` holds the rows before it: titles, comments and settings."""
 
     line: int
     cells: Sequence[Any]
@@ -96,7 +96,7 @@ class Page:
         return sheet
 
     def place(self, line: int) -> str:
-        """Line 0 is the header of a table that has no lines."""
+        """Where a line is, for a message. Line 0 is the header of a table that has no lines."""
         return f"{self.name}, {self.unit} {line}" if line else self.name
 
     def semicolons(self, reading: int) -> bool:

@@ -45,7 +45,7 @@ def is_error(cell: Any) -> bool:
 
 
 def refuse_unmapped_action(place: str, unread: Iterable[Any]) -> None:
-    """A table is a chain only if none of its columns may be the action."""
+    """Refuse to read a table as a chain if one of its columns may be the action."""
     for cell in unread:
         if _ACTION.fullmatch(normal(cell)):
             raise ModelError(
@@ -65,12 +65,12 @@ def warn_of_columns(place: str, unread: Iterable[Any]) -> None:
 def warn_of_labels(rows: Rows, exempt: Callable[[str], bool] = lambda _: False) -> None:
     """Warn of the first label that reads as something else. It stays a label, since it may be one."""
     assert rows.place is not None
-    for column, code, problem in _doubts(rows, exempt):
+    for column, code, problem in _suspects(rows, exempt):
         warn(f"{rows.place(int((column == code).argmax()))}: {problem}")
         return
 
 
-def _doubts(rows: Rows, exempt: Callable[[str], bool]) -> Iterator[tuple[Ints, int, str]]:
+def _suspects(rows: Rows, exempt: Callable[[str], bool]) -> Iterator[tuple[Ints, int, str]]:
     for code, label in _texts(rows.actions, exempt):
         text = label.strip().casefold()
         if meaning := _meaning(text) or (text in ("any", "any action", "all actions") and "a wildcard"):
@@ -113,7 +113,7 @@ def _meaning(text: str) -> str:
 
 
 def _loose_meaning(label: str, left: bool, names: Collection[str]) -> str:
-    """For a state that is never entered, or if not `left`, one with no action."""
+    """What a label may have meant, for a state that is never entered or, if not `left`, has no action."""
     text = label.strip().casefold()
     if text in _MAYBE_MISSING:
         return "a missing value"

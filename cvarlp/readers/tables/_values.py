@@ -36,7 +36,7 @@ _SAME_CURRENCY = {"EUR": "\u20ac", "GBP": "\xa3", "USD": "$", "US$": "$"}
 
 @dataclass(frozen=True)
 class Uncalculated:
-    """In place of a cell whose formula has no result in the file."""
+    """A cell whose formula has no result in the file."""
 
     cell: str
 
@@ -213,7 +213,10 @@ def _check_spellings(sheet: Sheet, columns: Sequence[Column], parsed: Sequence[S
 
 
 def _one_form(parsed: list[list[Label]]) -> list[list[Label]]:
-    """An accent may be one character or two. Both are the same text, kept as it is first written."""
+    """The labels, with one spelling for each accented text.
+
+    An accent may be one character or two. Both are the same text, kept as it is first written.
+    """
     first: dict[str, str] = {}
     return [
         [first.setdefault(normalize("NFC", x), x) if isinstance(x, str) else x for x in labels] for labels in parsed

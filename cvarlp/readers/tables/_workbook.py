@@ -67,8 +67,8 @@ class _Worksheet(Page):
     def __init__(self, book: Workbook, title: str) -> None:
         super().__init__(f"{book.name}, sheet {show(title)}")
         self.file, self.title, self.stem, self._book = book.name, title, title, book
-        # By row, then by column: what to doubt of a cell, should it be used.
-        self._doubts: dict[int, dict[int, str]] = {}
+        # By row, then by column: the warning about a cell, should it be used.
+        self._warnings: dict[int, dict[int, str]] = {}
 
     def readings(self) -> Iterator[Iterator[Numbered]]:
         yield self._rows()
@@ -80,9 +80,9 @@ class _Worksheet(Page):
                     raise ModelError(f"{self.name} has no header, and there {cell.error()}")
 
     def used(self, first: int, columns: set[int]) -> None:
-        for line, doubts in self._doubts.items():
-            for column in columns.intersection(doubts) if line > first else ():
-                warn(f"{self.place(line)}: {doubts[column]}")
+        for line, by_column in self._warnings.items():
+            if line > first and (suspect := columns.intersection(by_column)):
+                warn(f"{self.place(line)}: {by_column[next(iter(suspect))]}")
                 return
 
     def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> Sheet:
@@ -115,47 +115,49 @@ class _Worksheet(Page):
         spans: dict[int, tuple[int, Any]] = {}
         for line, row in enumerate(book.values[self.stem].iter_rows(), 1):
             cells = [cell.value for cell in row]
-            for i, (value, doubt) in formulas.get(line, {}).items():
+            for i, (value, warning) in formulas.get(line, {}).items():
                 cells[i] = value
-                if doubt:
-                    self._doubts.setdefault(line, {})[i] = doubt
-            for i, cell in enumerate(row) if book.struck else ():
-                if cell.value is not None and cell.font.strike:
-                    self._doubts.setdefault(line, {})[i] = f"{cell.coordinate} is struck through, but is read"
+                if warning:
+                    self._warnings.setdefault(line, {})[i] = warning
+            if book.struck:
+                for i, cell in enumerate(row):
+                    if cell.value is not None and cell.font.strike:
+                        self._warnings.setdefault(line, {})[i] = f"{cell.coordinate} is struck through, but is read"
             spans = {i: span for i, span in spans.items() if span[0] >= line}
             # A row with nothing else in it belongs to a tall header, or is only spacing.
-            for i, (_, value) in spans.items() if any(cell is not None for cell in cells) else ():
-                cells += [None] * (i + 1 - len(cells))
-                cells[i] = value
+            if any(cell is not None for cell in cells):
+                for i, (_, value) in spans.items():
+                    cells += [None] * (i + 1 - len(cells))
+                    cells[i] = value
             spans |= {i: (last, cells[i]) for i, last in merged.get(line, ()) if i < len(cells)}
             yield cells
 
     @cached_property
     def _layout(self) -> tuple[dict[int, dict[int, tuple[Any, str]]], dict[int, list[tuple[int, int]]]]:
-        """By row: the formulas that are in doubt, and the (column, last row) of each merged cell."""
+        """By row: the formulas that may be out of date, and the (column, last row) of each merged cell."""
         from openpyxl.utils import column_index_from_string
 
         xml = self._book.part(self._book.values[self.stem]._worksheet_path)  # noqa: SLF001 (no public name has it)
         merged: dict[int, list[tuple[int, int]]] = {}
         for column, first, last in _MERGED.findall(xml):
             merged.setdefault(int(first), []).append((column_index_from_string(column.decode()) - 1, int(last)))
-        return self._doubtful_formulas() if _FORMULA.search(xml) else {}, merged
+        return self._suspect_formulas() if _FORMULA.search(xml) else {}, merged
 
-    def _doubtful_formulas(self) -> dict[int, dict[int, tuple[Any, str]]]:
+    def _suspect_formulas(self) -> dict[int, dict[int, tuple[Any, str]]]:
         book = self._book
         rows = zip(book.formulas[self.stem].iter_rows(), book.values[self.stem].iter_rows(), strict=True)
         results = [cell for row in rows for formula, cell in zip(*row, strict=True) if formula.data_type == "f"]
         all_zero = not any(cell.value for cell in results)
         found: dict[int, dict[int, tuple[Any, str]]] = {}
         for cell in results:
-            value, doubt, zero = cell.value, "", cell.value == 0
+            value, warning, zero = cell.value, "", cell.value == 0
             empty = value is None and (cell.data_type != "str" or (book.unopened and all_zero))
             if empty or (zero and all_zero and (book.unopened or book.manual)):
                 value = Uncalculated(cell.coordinate)
             elif book.manual or (zero and (book.unopened or (all_zero and len(results) > 1))):
                 why = "the workbook is calculated by hand" if book.manual else "it may never have been calculated"
-                doubt = f"the formula in {cell.coordinate} is read as {show(value)}, but {why}; recalculate and save"
+                warning = f"the formula in {cell.coordinate} is read as {show(value)}, but {why}; recalculate and save"
             else:
                 continue
-            found.setdefault(cell.row, {})[cell.column - 1] = value, doubt
+            found.setdefault(cell.row, {})[cell.column - 1] = value, warning
         return found
