@@ -83,7 +83,7 @@ def check(
 
 
 def _bounds(saved: Saved, answer: Answer) -> tuple[Any, Any]:
-    """In rewards: what the saved policy attains, and what no policy exceeds."""
+    """What the saved policy attains, and what no policy exceeds, in rewards."""
     header, source = saved.header, saved.header["attained_by"]
     is_mean = saved.alpha == 1 or saved.weight == 1
     if (source == "mean" and not is_mean) or (source == "proof" and (is_mean or saved.alpha == 0)):

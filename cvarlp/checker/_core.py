@@ -1,17 +1,21 @@
 """The core of an undiscounted model, built again from the saved `node` of each state, and the policy's rule on it."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from cvarlp.checker._table import Flaw, Table, reached
+from cvarlp.checker._table import Flaw, SavedTable, reached
 
 
 class Core:
-    """Merging states only gives a policy more freedom, so any nodes will do for an upper bound."""
+    """A model with its dead ends dropped, and the states of each node merged.
 
-    def __init__(self, model: Table, node: Any, starts: Any, tick: Callable[[], None]) -> None:
+    Merging states only gives a policy more freedom, so any nodes will do for an upper bound.
+    """
+
+    def __init__(self, model: SavedTable, node: Any, starts: Any, tick: Callable[[], None]) -> None:
         self.model, self.node, self.tick = model, node, tick
         has_goal, own, last = model.goal.any(), node[model.owner], int(node.max()) + 1
         self.allowed = (own >= 0) & model.every(node[model.successor] >= 0)
@@ -36,7 +40,7 @@ class Core:
         owner, outcomes = owner[order], np.searchsorted(outcome_pair[kept], np.arange(len(owner) + 1))
         action = np.append(np.arange(len(owner)) - np.searchsorted(owner, owner), [])[:-1].astype(int)
         nothing = np.zeros(last + 1)
-        self.table = Table(owner, np.append(action, -1), outcomes, successor, chance, reward, nothing > 0, nothing)
+        self.table = SavedTable(owner, np.append(action, -1), outcomes, successor, chance, reward, nothing > 0, nothing)
 
     def rule(self, rows: Any, thresholds: Any, pairs: Any) -> tuple[Any, Any, Any]:
         """What a rule on the model's pairs comes to on the core's."""
@@ -50,7 +54,8 @@ class Core:
         ]
         shared = np.flatnonzero((node >= 0) & ~alone)
         shared = shared[np.argsort(node[shared], kind="stable")]
-        for own in np.split(shared, np.flatnonzero(np.diff(node[shared])) + 1) if len(shared) else ():
+        for first, end in pairwise(np.flatnonzero(np.diff(node[shared], prepend=-1, append=-1))):
+            own = shared[first:end]
             budgets, following = np.unique(thresholds[own]), np.append(thresholds[own][1:], -np.inf)
             holds = ((thresholds[own] <= z) & ((following > z) | (following == -np.inf)) for z in budgets)
             parts.append((np.full(len(budgets), node[own[0]]), budgets, [self._way_out(pairs[own][h]) for h in holds]))
@@ -69,7 +74,8 @@ class Core:
         model, leaving = self.model, np.flatnonzero(~self.inside[pairs])
         if not len(leaving):
             return int(self.stop[self.node[model.owner[pairs[0]]]])
-        moves = [model.successor[model.outcomes[k] : model.outcomes[k + 1] if self.inside[k] else 0] for k in pairs]
+        none = np.empty(0, int)
+        moves = [model.successor[model.outcomes[k] : model.outcomes[k + 1]] if self.inside[k] else none for k in pairs]
         edges = (
             np.searchsorted(model.owner[pairs], np.concatenate(moves)),
             np.repeat(np.arange(len(pairs)), list(map(len, moves))),
@@ -78,7 +84,7 @@ class Core:
         return int(self.pair[pairs[leaving[0]]]) if len(leaving) == 1 and reached(backwards, leaving).all() else -1
 
     def _check_dropped(self, dropped: Any, starts: Any) -> None:
-        """A dropped pair must risk a state from which no policy is sure to end, nor can earn for ever instead."""
+        """Require each dropped pair to risk a state from which no policy is sure to end, nor can earn for ever."""
         model, ends = self.model, self.model.goal
         if not ends.any():
             ends = model.resting | (np.bincount(model.owner[self._looping(self.free)], minlength=model.size) > 0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.checker._file import Rule, Saved, check_offsets
-from cvarlp.checker._residual import Lines, Sums, extremes
+from cvarlp.checker._residual import Polylines, Sums, extremes
 from cvarlp.checker._table import Flaw
 from cvarlp.support._jit import kernel
 
@@ -57,7 +57,7 @@ class _Side:
             if rows[s + 1] > rows[s] + 1 or x[rows[s]] or y[rows[s]]:
                 raise Flaw("the curve of a terminal state is not the utility itself")
         final = saved.final  # After the last step, the utility of that.
-        self.curves = Lines(
+        self.curves = Polylines(
             np.append(rows, rows[-1] + 1 + np.arange(saved.size)),
             np.append(x, -final),
             np.append(y, self.premium * final),
@@ -184,7 +184,9 @@ class _Side:
         room = int((np.add.reduceat(knots[offset + terms[1]], terms[0][:-1]) + knots[own] + 2).max()) * (
             width.bit_length() + 7
         )
-        scratch = Lines(np.zeros(2 * width + 3, int), *(np.empty(n, low.dtype) for n in (room, room, 2 * width + 3)))
+        scratch = Polylines(
+            np.zeros(2 * width + 3, int), *(np.empty(n, low.dtype) for n in (room, room, 2 * width + 3))
+        )
         least, most = np.empty((2, len(own)), low.dtype)
         for begin in range(0, len(own), 1 if saved.exact else _BATCH):
             saved.tick()
@@ -205,7 +207,7 @@ class _Side:
         return found, (2 * np.diff(ends) + 24) * saved.unit * size
 
 
-def _sizes(curves: Lines) -> tuple[Any, Any]:
+def _sizes(curves: Polylines) -> tuple[Any, Any]:
     """By curve, the greatest of a value plus a slope times its budget, and the greatest slope."""
     rows, x, y, _ = curves
     before = np.append(1.0, np.abs(np.diff(y) / np.diff(x)))

@@ -18,8 +18,9 @@ Rule = tuple[Any, Any, Any]  # By step and state, where its entries begin; each 
 
 
 class Saved:
-    """State s has the pairs ``pairs[s] : pairs[s + 1]``, and pair k the outcomes ``outcomes[k] : outcomes[k + 1]``.
+    """A saved model, certificate and policy.
 
+    State s has the pairs ``pairs[s] : pairs[s + 1]``, and pair k the outcomes ``outcomes[k] : outcomes[k + 1]``.
     All is in rewards, and of the model's core if it has one. `unit` is the relative error of one operation.
     """
 
@@ -84,16 +85,16 @@ class Saved:
         return terms.sum(), (2 * len(terms) + 8) * self.unit * np.abs(terms).sum()
 
     def mean_backup(self, values: Any) -> tuple[Any, Any]:
-        """By pair, and a bound on its rounding."""
+        """The mean backup of `values` for each pair, and a bound on its rounding."""
         later = self.discount * values[self.successor]
-        q, size = (
-            np.add.reduceat(self.probability * term, self.outcomes[:-1]) if wanted else 0
-            for term, wanted in ((self.reward + later, True), (np.abs(self.reward) + np.abs(later), self.unit))
-        )
+        q = np.add.reduceat(self.probability * (self.reward + later), self.outcomes[:-1])
+        if self.exact:
+            return q, 0
+        size = np.add.reduceat(self.probability * (np.abs(self.reward) + np.abs(later)), self.outcomes[:-1])
         return q, (2 * self.width + 8) * self.unit * size
 
     def rule(self, rows: Any, threshold: Any, action: Any) -> Rule:
-        """From the actions of a rule on the states that the certificate is of."""
+        """A rule with pairs in place of its actions. Its states are those that the certificate is of."""
         return (
             rows,
             threshold,
@@ -109,7 +110,7 @@ class Saved:
         return self.core.rule(rows, threshold, pairs)
 
     def check_clipping(self, low: Any, high: Any) -> None:
-        """Clipping the budget is harmless beyond [low, high] and the range of returns, where there is such a range."""
+        """Require that the budget be clipped only beyond [low, high], and beyond the range of returns if any."""
         steps = 0 if self.endless else self.duration
         low = min(low, -max(self.reward.max(), 0) * steps - max(self.final.max(), 0))
         high = max(high, -min(self.reward.min(), 0) * steps - min(self.final.min(), 0))
@@ -141,6 +142,6 @@ class Saved:
 
 
 def check_offsets(name: str, stored: tuple[Any, Any], derived: tuple[Any, Any]) -> None:
-    """At other alphas, a loaded solution widens its bracket by the stored pair."""
+    """Require the stored errors to cover the derived ones. A loaded solution uses them at other alphas."""
     if not (float(stored[0]) <= derived[0] and derived[1] <= float(stored[1])):
         raise Flaw(f"its {name} values are further off than it says")

@@ -64,5 +64,6 @@ def _residual(saved: Saved, values: Any, budgets: Any, tilt: Any, rule: Rule | N
                 paid = tilt * (reward - shift) + (1 - tilt) * np.minimum(total, 0)
                 slip = np.maximum(slip, 0) if upper else np.minimum(slip, 0)
                 q = q + p * (paid + saved.discount * values[successor, reached] + slip)
-            found += [q.max() if upper else q.min()] if len(cells) else []
+            if len(cells):
+                found.append(q.max() if upper else q.min())
     return max(found) if upper else min(found)

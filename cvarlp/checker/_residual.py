@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from cvarlp.support._jit import shared
 
 
-class Lines(NamedTuple):
+class Polylines(NamedTuple):
     """Function i has the knots ``(x[k], y[k])`` for k from ``rows[i]`` up to ``rows[i + 1]``, and a flat right tail."""
 
     rows: Any
@@ -37,7 +37,7 @@ class Sums(NamedTuple):
     whole: bool
 
 
-def extremes(curves: Lines, sums: Sums, scratch: Lines, least: Any, most: Any) -> None:
+def extremes(curves: Polylines, sums: Sums, scratch: Polylines, least: Any, most: Any) -> None:
     """Write the least and the greatest value of each sum."""
     rows, x, y, slope = scratch
     for i in range(len(sums.own)):
@@ -90,7 +90,7 @@ def extremes(curves: Lines, sums: Sums, scratch: Lines, least: Any, most: Any) -
 
 
 @shared
-def _add(lines: Lines, first: int, target: int) -> None:
+def _add(lines: Polylines, first: int, target: int) -> None:
     """Add the functions `first` and `first + 1`, as the function `target`."""
     rows, x, y, slope = lines
     a, b, top = rows[first], rows[first + 1], rows[target]

@@ -9,9 +9,10 @@ from cvarlp.checker._table import Flaw
 
 
 def value_bounds(saved: Saved, name: str, attains: bool) -> tuple[Any, Any, tuple[Any, Any]]:
-    """Of the "mean" or the "sure" return: what the saved policy is sure of, if it `attains` that.
+    """Bounds on the "mean" or the "sure" return.
 
-    Then what no policy exceeds, and how far the values themselves can be off.
+    They are what the saved policy is sure of, if it `attains` that return; what no policy exceeds; and how far the
+    values themselves can be off.
     """
     lower, upper = (saved.number(saved.arrays[f"{name}_{side}"]) for side in ("lower", "upper"))
     for values in lower, upper:
@@ -45,7 +46,7 @@ def _outward(saved: Saved, errors: list[Any], side: int) -> Any:
 
 
 def _sum(saved: Saved, value: Any, offset: Any, side: int) -> Any:
-    """Rounded to that side. An offset to the good is left out if rounding would cost more."""
+    """A value plus an offset, rounded to a side. An offset to the good is left out if rounding would cost more."""
     total = value + offset
     total += side * 2 * saved.unit * abs(total)
     return (min if side > 0 else max)(total, value) if side * offset <= 0 else total
@@ -66,7 +67,7 @@ def _shortfall(saved: Saved, name: str, step: int, q: Any, values: Any) -> Any:
 
 
 def _backup(saved: Saved, values: Any, step: int, name: str, side: int) -> Any:
-    """By pair, rounded to that side."""
+    """The backup of `values` for each pair, rounded to a side."""
     ahead = values[step + 1 if saved.horizon else 0]
     if name == "mean":
         q, rounding = saved.mean_backup(ahead)

@@ -11,13 +11,14 @@ _COLUMNS = "state", "action", "successor", "probability", "reward"
 
 
 class Flaw(Exception):
-    """The file breaks a premise of its own certificate."""
+    """The error for a file that breaks a premise of its own certificate."""
 
 
 @dataclass(frozen=True)
-class Table:
-    """Pair k, by state and then action, is of `owner[k]` and has the outcomes ``outcomes[k] : outcomes[k + 1]``.
+class SavedTable:
+    """The outcomes of a model, in flat arrays.
 
+    Pair k, by state and then action, is of `owner[k]` and has the outcomes ``outcomes[k] : outcomes[k + 1]``.
     A terminal state has one pair, of action -1, that stays put. By state, `final` is what is paid at the horizon.
     """
 
@@ -65,7 +66,7 @@ class Table:
         return np.searchsorted(self.owner * base + self.action, state * base + action)
 
 
-def read_table(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Table:
+def read_table(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> SavedTable:
     size, timed, real = len(header["states"]), bool(header["horizon"]), arrays["probability"] > 0
     state, action, successor, chance, reward = (arrays[name][real] for name in _COLUMNS)
     goal, values = np.zeros(size, bool), np.zeros(size)
@@ -94,7 +95,7 @@ def read_table(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Table:
     state, action = state[order], action[order]
     outcomes = np.flatnonzero(np.r_[True, (state[1:] != state[:-1]) | (action[1:] != action[:-1]), True])
     columns = successor[order], chance[order], sign * reward[order]
-    return Table(state[outcomes[:-1]], action[outcomes[:-1]], outcomes, *columns, goal, sign * final)
+    return SavedTable(state[outcomes[:-1]], action[outcomes[:-1]], outcomes, *columns, goal, sign * final)
 
 
 def reached(graph: Any, roots: Any) -> Any:

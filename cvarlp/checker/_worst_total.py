@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.checker._file import Saved
-from cvarlp.checker._table import Flaw, Table
+from cvarlp.checker._table import Flaw, SavedTable
 
 
 def worst_bounds(saved: Saved, attains: bool) -> tuple[Any, Any]:
@@ -57,7 +57,7 @@ def _descend(saved: Saved, values: Any, claimed: float) -> None:
         sweeps *= 2
 
 
-def _worst(table: Table, values: Any, side: int) -> Any:
+def _worst(table: SavedTable, values: Any, side: int) -> Any:
     """By pair. A loss that can repeat in place is never part of a finite answer."""
     later = np.where((table.successor == table.source) & (table.reward < 0), -np.inf, values[table.successor])
     with np.errstate(invalid="ignore"):
