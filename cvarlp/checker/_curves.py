@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cvarlp.checker._exact_residual import Polylines, Sums, extremes
 from cvarlp.checker._file import Rule, Saved, check_offsets
-from cvarlp.checker._residual import Polylines, Sums, extremes
 from cvarlp.checker._table import Flaw
 from cvarlp.support._jit import kernel
 
