@@ -45,3 +45,19 @@ def allowance(width: Any, scale: Any) -> Any:
     interpolating and taking differences cost under 64.
     """
     return (64 + 4 * width) * UNIT * scale
+
+
+@shared
+def residual_allowance(width: Any, size: Any) -> Any:
+    """Bound the checker's error in a curve's residual at one budget, for `width` outcomes and numbers up to `size`.
+
+    The terms come to at most twice `size`. Normalising their probabilities and adding them cost `width` units each;
+    the places of knots, the slopes and the interpolation cost under 80 units of `size`.
+    """
+    return (80 + 4 * width) * UNIT * size
+
+
+@shared
+def tent_allowance(count: Any, size: Any) -> Any:
+    """Bound the checker's error in adding up `count` kinks, whose sizes times their stretch's length total `size`."""
+    return (32 + 4 * count) * UNIT * size

@@ -114,7 +114,8 @@ def test_the_checker_imports_no_solver():
     files = [path for path in (Path(cvarlp.__file__).parent / "checker").glob("*.py") if path.name != "_check.py"]
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text()))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom) and "cvarlp" in node.module}
-    assert {module for module in modules if not module.startswith("cvarlp.checker.")} == {"cvarlp.support._jit"}
+    shared = {f"cvarlp.support.{name}" for name in ("_jit", "_rounding", "_types")}
+    assert {module for module in modules if not module.startswith("cvarlp.checker.")} == shared
 
 
 def test_a_lower_curve_with_a_jump_fails(crater, tmp_path):
