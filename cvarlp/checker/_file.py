@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import graphlib
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
@@ -13,6 +12,7 @@ import numpy as np
 
 from cvarlp.checker._core import Core
 from cvarlp.checker._table import Flaw, read_table
+from cvarlp.support._jit import kernel
 
 Rule = tuple[Any, Any, Any]  # By step and state, where its entries begin; each entry's threshold, as a float; its pair.
 
@@ -77,7 +77,7 @@ class Saved:
         if not error < self.fall:
             raise Flaw("its errors outrun its clock")
         top, rounding = self.at_start(self.height)
-        return (max(top - lowest, 0) + rounding + 8 * self.unit * abs(lowest)) / (self.fall - error)
+        return (np.maximum(top - lowest, 0) + rounding + 8 * self.unit * abs(lowest)) / (self.fall - error)
 
     def at_start(self, values: Any) -> tuple[Any, Any]:
         """The mean of values by state, and a bound on its rounding."""
@@ -128,17 +128,34 @@ class Saved:
             raise Flaw("its clock does not fall at every step")
 
     def _depth(self) -> int:
-        first, resting = self.outcomes[self.pairs].tolist(), self.table.resting
-        following = {
-            s: () if resting[s] else set(self.successor[first[s] : first[s + 1]].tolist()) for s in range(self.size)
-        }
-        depth: dict[int, int] = {}
-        try:
-            for s in graphlib.TopologicalSorter(following).static_order():
-                depth[s] = max((1 + depth[t] for t in following[s]), default=0)
-        except graphlib.CycleError:
-            raise Flaw("it has loops, but neither a discount nor a clock") from None
-        return max(depth.values())
+        """The most steps that a path takes before it comes to rest."""
+        entering = self.table.graph(~self.table.resting[self.owner]).T.tocsr()
+        depth = _longest_path(entering.indptr.astype(np.int64), entering.indices.astype(np.int64))
+        if depth < 0:
+            raise Flaw("it has loops, but neither a discount nor a clock")
+        return depth
+
+
+@kernel
+def _longest_path(first: Any, source: Any) -> int:
+    """The most edges on a path, or -1 if there is a loop. Edges into s are ``source[first[s] : first[s + 1]]``."""
+    size = len(first) - 1
+    waiting, depth, ready = np.zeros(size, np.int64), np.zeros(size, np.int64), np.empty(size, np.int64)
+    for s in source:
+        waiting[s] += 1
+    count = done = longest = 0
+    for s in range(size):
+        if waiting[s] == 0:
+            ready[count], count = s, count + 1
+    while done < count:
+        state, done = ready[done], done + 1
+        longest = max(longest, depth[state])
+        for edge in range(first[state], first[state + 1]):
+            s = source[edge]
+            depth[s], waiting[s] = max(depth[s], depth[state] + 1), waiting[s] - 1
+            if waiting[s] == 0:
+                ready[count], count = s, count + 1
+    return longest if count == size else -1
 
 
 def check_offsets(name: str, stored: tuple[Any, Any], derived: tuple[Any, Any]) -> None:

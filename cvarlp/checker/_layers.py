@@ -3,16 +3,17 @@
 Its values are found in floats, by any means. Only their residuals count, and those are measured in the file's numbers.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvarlp.checker._file import Rule, Saved
 from cvarlp.checker._table import Flaw, reached
-from cvarlp.support._jit import kernel
+from cvarlp.support._jit import loop, shared
+from cvarlp.support._rounding import SAME_REWARD
 
-_SAME = 2.0**-48  # How far, relatively, a reward may be from its whole number of units.
+_BATCH = 5_000_000  # Outcomes read between looks at Ctrl-C.
+_SETTLED = 2.0**-50  # Of the largest value. A sweep that changes no more than this ends a layer.
 
 
 class _Steps(NamedTuple):
@@ -26,6 +27,32 @@ class _Steps(NamedTuple):
     back: Any
     premium: Any
     base: Any
+
+
+class _Choices(NamedTuple):
+    """The pairs that each state chooses among in the current layer, from `first` up to `last`.
+
+    A rule's later entries are listed by rising `layer`: from that layer on, the `state` takes the `pair`.
+    """
+
+    first: Any
+    last: Any
+    layer: Any
+    state: Any
+    pair: Any
+
+
+class _Pass(NamedTuple):
+    """A pass over the layers, which can be paused between any two sweeps.
+
+    The `ring` holds the latest layers' values by state, and `values` the start's by layer. `position` has the current
+    layer, its sweeps so far, and the next of the rule's entries. `largest` has the greatest residual and value so far.
+    """
+
+    ring: Any
+    values: Any
+    position: Any
+    largest: Any
 
 
 def layer_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
@@ -46,11 +73,9 @@ def layer_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
     least = min(least, share * len(stored) + saved.weight * max(prize - sum(mean) / unit, 0))
     for rule in rules:
         own, short = _run(saved, steps, rule)
-        for b in budgets:
-            if own[b] + short * own_steps(b + own[b], short) > stored[b] + error * max(
-                own_steps(b + stored[b], error), 1
-            ):
-                raise Flaw("its policy does not attain its layers")
+        attained = own + short * own_steps(budgets + own, short)
+        if not (attained <= stored + error * np.maximum(own_steps(budgets + stored, error), 1)).all():
+            raise Flaw("its policy does not attain its layers")
     if not saved.alpha:
         return None, None
     at = saved.budget / unit + prize
@@ -60,13 +85,14 @@ def layer_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
         if abs(at - start) > 0.01:
             raise Flaw("the policy's budget is not a whole number of units")
     cost = share * (start + (own[start] + short * own_steps(start + own[start], short)) / saved.alpha)
-    same = saved.number(_SAME) + 16 * saved.unit
+    same = saved.number(SAME_REWARD) + 16 * saved.unit
     upper = unit * (prize - least + same * (least + 2 * prize))
     upper += share * unit * residual * saved.duration * saved.most_steps(upper) / saved.alpha
     return unit * (prize - cost - same * (cost + 2 * prize)), upper
 
 
 def _whole_costs(saved: Saved) -> _Steps:
+    """The saved model in units of cost, with the prize taken from each last step."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
@@ -76,7 +102,7 @@ def _whole_costs(saved: Saved) -> _Steps:
         moving = reached(table.graph(np.ones(len(table.owner), bool)).T, np.unique(table.source[table.reward != 0]))
     cost = prize * (moving[table.source] & ~moving[table.successor]) - whole + 0.0
     off = np.abs(saved.reward - saved.number(whole) * saved.number(unit))
-    if (cost < 0).any() or prize % 1 or (off > saved.number(0.75 * _SAME) * np.abs(saved.reward)).any():
+    if (cost < 0).any() or prize % 1 or (off > saved.number(0.75 * SAME_REWARD) * np.abs(saved.reward)).any():
         raise Flaw("its rewards are not whole costs")
     if len(saved.arrays["layer_values"]) > 10**7 or prize > 10**7:
         raise Flaw("it has so many layers that a budget's rounding could add up to a unit")
@@ -93,52 +119,80 @@ def _whole_costs(saved: Saved) -> _Steps:
 def _run(saved: Saved, steps: _Steps, rule: Rule | None) -> tuple[Any, Any]:
     """The start's value at each budget, and the greatest residual, which includes the rounding of the former."""
     count, prize = len(saved.arrays["layer_values"]), saved.number(float(saved.arrays["layer_prize"]))
-    ring = np.zeros((int(min(steps.back.max() + 1, count)), saved.size))
-    ring[0], values, residual, top = steps.base, [], 0, 0.0
-    if saved.exact:
-        exact_ring, numbers = (
-            saved.number(ring),
-            {name: saved.number(getattr(steps, name)) for name in ("cost", "base")},
-        )
-        exact = steps._replace(probability=saved.probability, premium=saved.premium, **numbers)
-    at_rest = (saved.weights * ~np.isin(saved.starts, steps.order)).sum()
-    for layer, (first, last) in enumerate(_choices(saved, rule, count)):
-        row = ring[layer % len(ring)]
-        row[:] = np.maximum(ring[(layer - 1) % len(ring)] - 1, 0) if layer else row
-        while True:
+    choices, ring = _choices(saved, rule), np.zeros((int(min(steps.back.max() + 1, count)), saved.size))
+    ring[0] = steps.base
+    run, weights = _Pass(ring, np.empty(count), np.zeros(3, np.int64), np.zeros(2)), saved.weights.astype(float)
+
+    def advance(until: int) -> None:
+        while run.position[0] < until:
             saved.tick()
-            change, top = _compiled(steps, first, last, ring, layer, layer > 0), max(top, row.max())
-            if not layer or change <= 2.0**-50 * top:
-                break
-        if saved.exact:
-            row = exact_ring[layer % len(ring)] = saved.number(row)
-            change = _sweep(exact, first, last, exact_ring, layer, False)
-        residual = max(residual, change)
-        values.append(saved.at_start(row)[0] + at_rest * (max(prize - layer, 0) + saved.premium * prize))
-    rounding = (3 * int(saved.width.max()) + 12) * saved.unit * (top + prize) if saved.unit else 0
-    return np.array(values), residual + rounding
+            _advance(steps, choices, run, saved.starts, weights, until, _BATCH // len(steps.cost) + 1)
+
+    if saved.exact:
+        numbers = {name: saved.number(getattr(steps, name)) for name in ("cost", "base")}
+        exact = steps._replace(probability=saved.probability, premium=saved.premium, **numbers)
+        exact_ring, values, residual = saved.number(ring), np.empty(count, object), 0
+        for layer in range(count):
+            advance(layer + 1)
+            row = exact_ring[layer % len(ring)] = saved.number(ring[layer % len(ring)])
+            residual = max(residual, _sweep(exact, choices.first, choices.last, exact_ring, layer, False))
+            values[layer] = saved.at_start(row)[0]
+    else:
+        advance(count)
+        values, (change, top) = run.values, run.largest
+        residual = change + (3 * int(saved.width.max()) + len(saved.starts) + 12) * saved.unit * (top + prize)
+    at_rest = (saved.weights * ~np.isin(saved.starts, steps.order)).sum()
+    return values + at_rest * (np.maximum(prize - np.arange(count), 0) + saved.premium * prize), residual
 
 
-def _choices(saved: Saved, rule: Rule | None, count: int) -> Iterator[tuple[Any, Any]]:
-    """For each layer, the pairs of each state, from and to."""
+def _choices(saved: Saved, rule: Rule | None) -> _Choices:
+    """Every pair in every layer, or else those of a rule."""
     if rule is None:
-        yield from [(saved.pairs[:-1], saved.pairs[1:])] * count
-        return
+        none = np.empty(0, np.int64)
+        return _Choices(saved.pairs[:-1], saved.pairs[1:], none, none, none)
     rows, thresholds, pairs = rule
     later = np.flatnonzero(thresholds > -np.inf)
     at = thresholds[later] / float(saved.arrays["layer_unit"]) + float(saved.arrays["layer_prize"])
     if not ((at > 0) & (np.abs(at % 1 - 0.5) < 0.1)).all():
         raise Flaw("the policy's thresholds are not between whole budgets")
-    current, order = pairs[rows[:-1]], np.argsort(at, kind="stable")
-    bounds = np.searchsorted(at[order], np.arange(-1, count))
-    for layer in range(count):
-        switching = pairs[later[order[bounds[layer] : bounds[layer + 1]]]]
-        current[saved.owner[switching]] = switching
-        yield current, current + 1
+    first, order = pairs[rows[:-1]], np.argsort(at, kind="stable")
+    taken = pairs[later[order]]
+    return _Choices(first, first + 1, np.ceil(at[order]).astype(np.int64), saved.owner[taken], taken)
 
 
+@loop
+def _advance(steps: _Steps, choices: _Choices, run: _Pass, starts: Any, weights: Any, until: int, sweeps: int) -> None:
+    """Sweep each layer until it settles. Pause before the layer `until`, or after so many `sweeps`."""
+    ring, values, position, largest = run
+    for _ in range(sweeps):
+        layer, done, entry = position[0], position[1], position[2]
+        if layer == until:
+            return
+        row = layer % len(ring)
+        if layer > 0 and done == 0:
+            # One more unit of budget saves at most 1.
+            before = (layer - 1) % len(ring)
+            for s in steps.order:
+                ring[row, s] = max(ring[before, s] - 1, 0.0)
+            while entry < len(choices.layer) and choices.layer[entry] == layer:
+                s = choices.state[entry]
+                choices.first[s], choices.last[s] = choices.pair[entry], choices.pair[entry] + 1
+                entry += 1
+        change = _sweep(steps, choices.first, choices.last, ring, layer, layer > 0)
+        for s in steps.order:
+            largest[1] = max(largest[1], ring[row, s])
+        if layer > 0 and change > _SETTLED * largest[1]:
+            position[1], position[2] = done + 1, entry
+            continue
+        largest[0], values[layer] = max(largest[0], change), 0.0
+        for i in range(len(starts)):
+            values[layer] += weights[i] * ring[row, starts[i]]
+        position[0], position[1], position[2] = layer + 1, 0, entry
+
+
+@shared
 def _sweep(steps: _Steps, first: Any, last: Any, ring: Any, layer: int, write: bool) -> Any:
-    """The largest change of a sweep, which bounds the residual that it leaves."""
+    """Sweep one layer, in floats or in fractions. Returns the largest change, which bounds the residual left."""
     row, change = layer % len(ring), 0 * steps.premium
     for s in steps.order:
         best = 0 * steps.premium
@@ -158,6 +212,3 @@ def _sweep(steps: _Steps, first: Any, last: Any, ring: Any, layer: int, write: b
         if write:
             ring[row, s] = best if best > 1e-200 else 0 * best
     return change
-
-
-_compiled = kernel(_sweep)
