@@ -6,6 +6,7 @@ import numpy as np
 
 from cvarlp.checker._file import Saved
 from cvarlp.checker._table import Flaw
+from cvarlp.checker._worst_case import worst_cases
 
 
 def value_bounds(saved: Saved, name: str, attains: bool) -> tuple[Any, Any, tuple[Any, Any]]:
@@ -72,8 +73,6 @@ def _backup(saved: Saved, values: Any, step: int, name: str, side: int) -> Any:
     if name == "mean":
         q, rounding = saved.mean_backup(ahead)
         return q + side * rounding
-    later = saved.discount * ahead[saved.successor]
-    returns = saved.reward + later
-    if saved.unit:
-        returns += side * 3 * saved.unit * (np.abs(returns) + np.abs(later) * (saved.discount < 1))
-    return np.minimum.reduceat(returns, saved.outcomes[:-1])
+    if saved.exact:
+        return np.minimum.reduceat(saved.reward + saved.discount * ahead[saved.successor], saved.outcomes[:-1])
+    return worst_cases(saved.outcomes, saved.successor, saved.reward, saved.discount, ahead, side)
