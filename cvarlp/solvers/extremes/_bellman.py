@@ -6,7 +6,6 @@ import numpy as np
 
 from cvarlp.model._table import Table
 from cvarlp.support._jit import loop, unsigned
-from cvarlp.support._krylov import Chain
 from cvarlp.support._rounding import STATE_MARGIN, allowance
 from cvarlp.support._types import Floats, Ints
 
@@ -14,8 +13,9 @@ ESTIMATE, UPPER, LOWER = 0, 1, -1
 
 
 class Backup(NamedTuple):
-    """Values are flat, by step and then state. A decision looks `stride` places ahead: 0 if there is no horizon.
+    """A Bellman operator on values by state: of the mean return, or of the `worst`.
 
+    Values are flat, by step and then state. A decision looks `stride` places ahead: 0 if there is no horizon.
     Unless it is empty, `policy` holds the one pair to take at each place.
     """
 
@@ -60,10 +60,11 @@ def sweep(backup: Backup, side: int, ahead: Floats, values: Floats, chosen: Ints
                         q = min(q, reward[o] + discount * ahead[unsigned(offset + successor[o])])
                     error = allowance(0, abs(q))
                     # A sum that cancels is off by more than its size shows, but only if it was discounted.
-                    for o in range(first, last if side and discount < 1 else first):
-                        later = discount * ahead[unsigned(offset + successor[o])]
-                        if reward[o] + later - allowance(0, abs(later)) <= q:
-                            error = max(error, allowance(0, abs(later)))
+                    if side != ESTIMATE and discount < 1:
+                        for o in range(first, last):
+                            later = discount * ahead[unsigned(offset + successor[o])]
+                            if reward[o] + later - allowance(0, abs(later)) <= q:
+                                error = max(error, allowance(0, abs(later)))
                 else:
                     q = size = 0.0
                     for o in range(first, last):
@@ -82,16 +83,8 @@ def sweep(backup: Backup, side: int, ahead: Floats, values: Floats, chosen: Ints
     return change
 
 
-@loop
-def linearise(backup: Backup, values: Floats, chosen: Ints, chain: Chain, residual: Floats) -> None:
-    """Write the chain of the `chosen` pairs, and the residual of their mean backup."""
-    _, _, outcomes, successor, probability, reward = backup.table
-    entry = unsigned(0)
-    for s in range(len(values)):
-        total = 0.0
-        for o in range(unsigned(outcomes[chosen[s]]), unsigned(outcomes[chosen[s] + 1])):
-            total += probability[o] * (reward[o] + backup.discount * values[unsigned(successor[o])])
-            chain.column[entry], chain.this[entry] = successor[o], backup.discount * probability[o]
-            chain.following[entry] = 0.0
-            entry += unsigned(1)
-        chain.rows[s + 1], residual[s] = entry, total - values[s]
+def holds(backup: Backup, side: int, values: Floats, places: Ints) -> bool:
+    """Whether `values` have ``L <= TL``, or ``TU <= U``, at the `places`, with room for rounding."""
+    backed_up = np.full(len(values), side * np.inf)
+    sweep(backup, side, values, backed_up, np.empty(len(values), np.int64), places, 1)
+    return bool(np.isfinite(values).all() and (side * (backed_up - values)[places] <= 0).all())

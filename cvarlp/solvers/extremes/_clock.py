@@ -5,29 +5,28 @@ A clock is a height by state with ``E (r + height') <= height - tick`` for every
 """
 
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.model._components import Graph, towards
 from cvarlp.model._graph import postorder, renumbered
 from cvarlp.model._model import Model
 from cvarlp.model._table import Table
-from cvarlp.solvers.extremes._bellman import LOWER, UPPER, Backup, sweep
-from cvarlp.solvers.extremes._estimate import policy_iteration
+from cvarlp.solvers.extremes._bellman import LOWER, UPPER, Backup, holds
+from cvarlp.solvers.extremes._estimate import PolicyIteration, typical
 from cvarlp.support._rounding import CLOCK_MARGIN, STATE_MARGIN, allowance
 from cvarlp.support._task import Stop, Task
-from cvarlp.support._types import Flags, Floats, Ints
+from cvarlp.support._types import Flags, Floats
 
 _PLAIN = 1e5  # Values over the cheapest step, up to which a height of 0 makes a good clock.
-_OUTSIZE = 1e3  # A pair whose numbers are this many times the typical gets a longer tick, to outweigh its rounding.
-_FIRST_TICK = 1e-3  # Of the typical value.
-_TRIES = 8
+_FIRST_BONUS = 1e-3  # Of the typical value.
+_SHRINK = 30  # From one bonus to the next.
+_TRIES = 9  # The last bonus is under the rounding of the typical value.
 
 
 class Clock(NamedTuple):
-    """`start` is at least the mean height at the start."""
+    """A height by state, and its least mean fall in a step. `start` is at least the mean height at the start."""
 
     height: Floats
     tick: float
@@ -49,87 +48,63 @@ class Clock(NamedTuple):
 
 def mean_and_clock(model: Model, task: Task) -> tuple[Floats, Floats, Clock]:
     """A lower and an upper bound on the best mean, and a clock. Raises `Stop` if it has no clock to give."""
-    first = model.table.outcomes[model.table.pairs]
-    order = postorder(first, model.table.successor, np.arange(model.size))[0]
-    backup, moving = Backup.of(renumbered(model.table, order)), ~model.resting[order]
-    values = np.zeros(model.size)
-    _settle(policy_iteration(backup, values, math.inf, task))
-    height = _height(backup, values, moving, task)
+    # Sweeps are quickest with successors first, in the order of memory.
+    order = postorder(model.table.outcomes[model.table.pairs], model.table.successor, np.arange(model.size))[0]
+    ordered = replace(model, table=renumbered(model.table, order), start=model.start[order], goal=None)
+    backup, moving = Backup.of(ordered.table), np.flatnonzero(~ordered.resting)
+    iteration = PolicyIteration(backup, np.zeros(model.size), task)
+    lower = iteration.settle(LOWER)
     task.check()
-    if height is None:
-        raise Stop("a policy can go round a loop for so long, at so little loss, that floating point bounds nothing")
-    lower, upper = (outward(backup, values, height - values, side, moving) for side in (LOWER, UPPER))
-    if lower is None:
+    if not holds(backup, LOWER, lower, moving):
         raise Stop("episodes are so long that floating point cannot bound their mean")
+    upper = iteration.settle(UPPER)
+    clock = _clock(ordered, iteration, lower)
+    task.check()
+    if clock is None:
+        raise Stop("a policy can go round a loop for so long, at so little loss, that floating point bounds nothing")
+    if not holds(backup, UPPER, upper, moving):
+        upper = clock.height
     place = np.argsort(order)
-    return lower[place], (height if upper is None else upper)[place], Clock.of(model, height[place])
+    return lower[place], upper[place], Clock.of(model, clock.height[place])
 
 
 def policy_mean(backup: Backup, away: Floats, moving: Flags, task: Task) -> Floats:
     """A lower bound on the mean of the backup's policy, along whose steps `away` falls on average."""
-    values = np.zeros(len(away))
-    _settle(policy_iteration(backup, values, math.inf, task))
-    if (lower := outward(backup, values, away, LOWER, moving)) is None:
+    lower = PolicyIteration(backup, np.zeros(len(away)), task, np.argsort(away, kind="stable")).settle(LOWER)
+    if not holds(backup, LOWER, lower, np.flatnonzero(moving)):
+        task.check()
         raise Stop("episodes are so long that floating point cannot bound their spread")
     return lower
 
 
-def outward(backup: Backup, values: Floats, away: Floats, side: int, moving: Flags) -> Floats | None:
-    """Move estimates by a multiple of `away` until they have ``L <= TL``, or ``TU <= U``. None if none will do."""
-    table, owner = backup.table, backup.table.pair_state
-    gain, noise = _gains(table, values)
-    need, fall = side * gain + 2 * noise, away[owner] - table.expected(away[table.successor])
-    with np.errstate(all="ignore"):
-        shares = np.where(need <= 0, 0.0, np.where(fall > 0, need / fall, np.inf))
-    combine = np.maximum if side == UPPER else np.minimum
-    shares = shares[backup.policy] if len(backup.policy) else combine.reduceat(shares, table.pairs[:-1])
-    share, places = float(shares[moving].max(initial=0.0)), np.flatnonzero(moving)
-    for _ in range(_TRIES if share < math.inf else 0):
-        bound, backed_up = values + side * share * away, np.full(len(values), side * np.inf)
-        sweep(backup, side, bound, backed_up, np.empty(len(values), np.int64), places, 1)
-        if (side * (backed_up - bound)[places] <= 0).all():
-            return bound
-        share = max(4 * share, 1e-15)
-    return None
-
-
-def _settle(rounds: Iterator[tuple[float, Ints]]) -> None:
-    for change, _ in rounds:
-        if change == 0:
-            return
-
-
-def _gains(table: Table, values: Floats) -> tuple[Floats, Floats]:
-    """By pair, its backup less its state's value, and more than the rounding of that."""
-    later, own = values[table.successor], values[table.pair_state]
-    size = table.expected(np.abs(table.reward) + np.abs(later))
-    return table.expected(table.reward + later) - own, STATE_MARGIN * allowance(np.diff(table.outcomes), size)
-
-
 def _tick(table: Table, height: Floats, moving: Flags) -> float:
-    gain, noise = _gains(table, height)
-    return float((-gain * (1 - CLOCK_MARGIN) - noise)[moving[table.pair_state]].min())
+    """The least mean fall of `height` less the reward, over the pairs of the `moving` states."""
+    later, owner = height[table.successor], table.pair_state
+    gain = table.expected(table.reward + later) - height[owner]
+    noise = STATE_MARGIN * allowance(np.diff(table.outcomes), table.expected(np.abs(table.reward) + np.abs(later)))
+    return float((-gain * (1 - CLOCK_MARGIN) - noise)[moving[owner]].min())
 
 
-def _height(backup: Backup, values: Floats, moving: Flags, task: Task) -> Floats | None:
-    """The best mean if each step paid a bonus, which must be too small to make any loop earn."""
-    table, flat = backup.table, np.zeros(len(values))
-    cheapest = _tick(table, flat, moving)
-    if cheapest * _PLAIN > np.abs(values).max():
+def _clock(model: Model, iteration: PolicyIteration, mean: Floats) -> Clock | None:
+    """The clock that allows the fewest steps, among the best means when each step pays a bonus.
+
+    Too large a bonus makes some loop earn, or last far longer than any good policy would.
+    """
+    table, flat = model.table, Clock.of(model, np.zeros(model.size))
+    if flat.tick * _PLAIN > np.abs(mean).max():
         return flat
-    size, own = table.expected(np.abs(table.reward) + np.abs(values[table.successor])), moving[table.pair_state]
-    smallest = np.minimum.reduceat(np.where(size > 0, size, np.inf), table.pairs[:-1])
-    typical = float(np.median(smallest[smallest < np.inf])) if size.any() else 1e-100
-    weights = (own * np.maximum(size / (_OUTSIZE * typical), 1.0))[table.outcome_pair]
-    graph, rest, bonus = Graph.of(table), np.flatnonzero(~moving), _FIRST_TICK * typical
-    for _ in range(_TRIES):
-        height, paid = values.copy(), backup._replace(table=table._replace(reward=table.reward + bonus * weights))
-        for change, chosen in policy_iteration(paid, height, math.inf, task):
-            if change < bonus / 2 and _tick(table, height, moving) > bonus / 4:
-                return height
-            taken = np.zeros(len(own), bool)
-            taken[chosen] = True
-            if change == 0 or (towards(graph, taken, rest) < 0).any():
+    paid = table.expected(np.abs(table.reward))
+    usual = max(typical(table, paid), typical(table, paid + table.expected(np.abs(mean[table.successor]))))
+    lowest, chosen = model.at_start(mean) - usual, iteration.chosen.copy()
+    best = flat if flat.tick > 0 else None
+    for bonus in _FIRST_BONUS * usual / _SHRINK ** np.arange(_TRIES):
+        if best is not None and best.steps(lowest) < usual / bonus:
+            break  # No smaller bonus can do better.
+        iteration.values[:], iteration.chosen[:] = mean, chosen
+        for change in iteration.rounds(UPPER, bonus):
+            if iteration.met_loop:
                 break
-        bonus /= 30
-    return flat if cheapest > 0 else None
+            if change < bonus / 2 and (clock := Clock.of(model, iteration.values.copy())).tick > bonus / 4:
+                best = clock if best is None or clock.steps(lowest) < best.steps(lowest) else best
+                break
+    return best

@@ -1,4 +1,4 @@
-"""The two ends of the risk scale, which need no budget: the best mean V and the best sure return W.
+"""Bounds on the best mean V and the best sure return W, for each kind of model.
 
 Each is held between a lower and an upper array, with ``lower <= T lower`` and ``T upper <= upper``.
 Sweeps that round outward keep both inequalities, so the work may stop at any moment.
@@ -15,7 +15,8 @@ from cvarlp.model._graph import nearest
 from cvarlp.model._model import Model
 from cvarlp.solvers.extremes._bellman import ESTIMATE, LOWER, UPPER, Backup, sweep
 from cvarlp.solvers.extremes._clock import Clock, mean_and_clock
-from cvarlp.solvers.extremes._estimate import BATCH, policy_iteration
+from cvarlp.solvers.extremes._estimate import BATCH, PolicyIteration, policy_iteration
+from cvarlp.solvers.extremes._strategy_iteration import sure_estimates
 from cvarlp.solvers.extremes._worst_total import worst_totals
 from cvarlp.support import _arguments
 from cvarlp.support._rounding import UNIT, allowance
@@ -25,6 +26,7 @@ from cvarlp.support._types import Floats, Ints
 TIGHT = 1e-9  # Relative. A gap at the start that is under this needs no more work.
 _ROUGH = 8_000_000  # Outcomes read for values that are only wanted if they come cheaply.
 _QUICK = 100_000  # Outcomes times duration. So little takes less time than a thread or a linear solve.
+_FEWEST = 20  # Sweeps. Strategy iteration seldom ends in less work than these take.
 _FAR = 1e-5  # The discount beyond which states count as far from the start.
 _NEAR = 1e-6  # Stands in for TIGHT where most states are far.
 _SENSIBLE = 1e-3  # The residual that will do for far states, over that of values of 0.
@@ -32,7 +34,10 @@ _SENSIBLE = 1e-3  # The residual that will do for far states, over that of value
 
 @dataclass(frozen=True)
 class StateValues:
-    """By (step, state). ``lower[0] + below <= truth <= upper[0] + above``; only older saved files need the offsets."""
+    """Bounds by step and state, with ``lower[0] + below <= truth <= upper[0] + above``.
+
+    Only older saved files need the offsets.
+    """
 
     lower: Floats
     upper: Floats
@@ -46,7 +51,7 @@ class StateValues:
 
 @dataclass(frozen=True)
 class Extremes:
-    """An endless model has a `clock` too."""
+    """Bounds on the best mean and the best sure return. An endless model has a `clock` too."""
 
     mean: StateValues
     sure: StateValues
@@ -58,8 +63,9 @@ class Extremes:
 
 
 def solve_extremes(model: Model, task: Task, *, everywhere: bool = False, sure: bool = False) -> Extremes:
-    """V is tight at the start, or `everywhere`. W is tight if that is cheap, or if `sure` asks for it.
+    """Bound the best mean V and the best sure return W.
 
+    V is tight at the start, or `everywhere`. W is tight if that is cheap, or if `sure` asks for it.
     An endless model must be a core. It has no bounds until it has a clock, and raises `Stop` if stopped before.
     """
     size = 48 * model.layers * model.size
@@ -75,6 +81,7 @@ def solve_extremes(model: Model, task: Task, *, everywhere: bool = False, sure: 
 
 
 def solve_sure(model: Model, mean: StateValues, task: Task, work: float = math.inf) -> StateValues:
+    """Bound the best sure return at every state, reading about `work` outcomes at most."""
     if model.endless:
         lower, upper = task.map(lambda above: worst_totals(model, above, work, task), [mean.upper[0]])[0]
         return StateValues(lower[None], upper[None])
@@ -99,7 +106,7 @@ def following(model: Model, values: Floats, step: int) -> Floats:
 
 
 def most_sweeps(model: Model) -> int:
-    """After this many, all that is left is rounding, which can go round a cycle for ever."""
+    """The sweeps after which all that is left is rounding, which can go round a cycle for ever."""
     return int(50 * model.duration)
 
 
@@ -120,7 +127,7 @@ def _solve(
 
 
 def _backward(model: Model, backup: Backup, side: int, task: Task) -> Floats:
-    """Start from the extreme reward at every step, which is what the first steps keep if the work is stopped."""
+    """A bound under a horizon, by one pass backwards. If that is stopped, the first steps keep a crude one."""
     least, most = model.reward_range
     steps_left = np.cumsum(model.discount ** np.arange(model.layers))[::-1]
     reward = max(most, 0.0) if side == UPPER else min(least, 0.0)
@@ -136,6 +143,7 @@ def _backward(model: Model, backup: Backup, side: int, task: Task) -> Floats:
 
 
 def _in_order(model: Model, backup: Backup, side: int) -> Floats:
+    """A bound for a model with no loops, by one pass with successors first."""
     assert model.order is not None
     values = np.where(model.resting, 0.0, side * np.inf)
     sweep(backup, side, values, values, np.empty(model.size, np.int64), model.order[~model.resting[model.order]], 1)
@@ -153,13 +161,8 @@ def _stationary(
     local = not everywhere and 4 * len(near) < model.size and len(table.reward) > BATCH / 10
     near = near if local else nearest(first, table.successor, starts, model.size)[::-1]
     near = near[~model.resting[near]]
-    values = np.zeros(model.size)
-    if backup.worst or len(table.reward) * model.duration < _QUICK / 10:
-        _iterate(backup, ESTIMATE, values, moving, min(most_sweeps(model), work / len(table.reward)), task)
-    else:
-        _estimate(model, backup, values, _SENSIBLE if local else 0.0, task)
     bounds = []
-    for side in sides:
+    for side, values in zip(sides, _estimates(model, backup, sides, work, local, task), strict=True):
         backed_up = np.full(model.size, side * np.inf)
         sweep(backup, side, values, backed_up, chosen, moving, 1)
         residual = (side * (backed_up - values))[moving].max(initial=0.0)
@@ -194,11 +197,26 @@ def _iterate(backup: Backup, side: int, values: Floats, places: Ints, sweeps: fl
     return True
 
 
-def _estimate(model: Model, backup: Backup, values: Floats, enough: float, task: Task) -> None:
-    """Go on until the change is `enough` of the first."""
-    first = 0.0
-    for change, _ in policy_iteration(backup, values, model.duration, task):
-        first = first or change
-        if change <= enough * first:
-            return
-    _iterate(backup, ESTIMATE, values, np.arange(model.size), most_sweeps(model), task)
+def _estimates(
+    model: Model, backup: Backup, sides: tuple[int, ...], work: float, rough: bool, task: Task
+) -> list[Floats]:
+    """For each side, values that are a bound or near one. `rough` ones will do where most states are far."""
+    values, outcomes = np.zeros(model.size), len(backup.table.reward)
+    sweeps = min(most_sweeps(model), work / outcomes)
+    if outcomes * model.duration >= _QUICK / 10:
+        if backup.worst:
+            # Sweeps would need about this much work, so they take over if it does not suffice.
+            if sweeps >= _FEWEST and (found := sure_estimates(backup, sides, float(sweeps * outcomes), task)):
+                return found
+        elif rough:
+            changes = (change for change, _ in policy_iteration(backup, values, model.duration, task))
+            enough = _SENSIBLE * next(changes, 0.0)
+            for change in changes:
+                if change <= enough:
+                    break
+            return [values] * len(sides)
+        else:
+            iteration = PolicyIteration(backup, values, task)
+            return [iteration.settle(side) for side in sides]
+    _iterate(backup, ESTIMATE, values, np.flatnonzero(~model.resting), sweeps, task)
+    return [values] * len(sides)
