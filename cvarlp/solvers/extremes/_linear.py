@@ -11,7 +11,7 @@ import numpy as np
 
 from cvarlp.model._table import Table
 from cvarlp.solvers.extremes._heap import pop, push
-from cvarlp.support._jit import inner, kernel, loop, unsigned
+from cvarlp.support._jit import ZERO, inner, kernel, loop, unsigned
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
@@ -105,10 +105,10 @@ def _eliminate(system: _System, fill: int, halt: Ints) -> _Factors:
     for i in range(size):
         if halt[0]:
             break
-        spare, count, below, above = spare + fill, np.int64(0), earlier.rows[i], later.rows[i]
+        spare, count, below, above = spare + fill, ZERO, earlier.rows[i], later.rows[i]
         leak = leaving = system.leak[i]
         for e in range(rows[i], rows[i + 1]):
-            k = np.int64(column[e])
+            k = column[e]
             if met_in[k] <= i:
                 met_in[k], chance[k] = i + 1, 0.0
                 if k < i:
@@ -123,7 +123,7 @@ def _eliminate(system: _System, fill: int, halt: Ints) -> _Factors:
             earlier.column[below], earlier.weight[below], below = j, chance[j], below + 1
             leak += chance[j] * leaks[j]
             for e in range(later.rows[j], later.rows[j + 1]):
-                k, onward = np.int64(later.column[e]), chance[j] * later.weight[e]
+                k, onward = later.column[e], chance[j] * later.weight[e]
                 if k == i:
                     continue
                 if met_in[k] > i:
