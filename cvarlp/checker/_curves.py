@@ -13,7 +13,7 @@ from cvarlp.checker._file import Rule, Saved, check_offsets
 from cvarlp.checker._float_residual import Backups, Comparisons, MeasuredCurves, float_greatest, measured
 from cvarlp.checker._table import Flaw
 from cvarlp.support._jit import loop
-from cvarlp.support._rounding import OUTWARD
+from cvarlp.support._rounding import OUTWARD, residual_allowance
 
 _BATCH = 4096  # Residuals between looks at Ctrl-C.
 _HARMLESS = 0.1  # The share of a step's stored error under which a residual is not worth knowing more closely.
@@ -195,15 +195,11 @@ class _SavedCurves:
         """By stage and comparison, an upper bound on the signed residual."""
         saved, curves = self.saved, self._measured(step)
         stored = self.sign * saved.arrays["curve_error"][int(self.sign > 0)] / saved.duration
-        worst, certain = [], []
+        worst: list[Any] = []
+        certain: list[float] = []
         for (backups, omitted), comparisons in zip(self._stages, work, strict=True):
             harmless = _HARMLESS * (stored - sum(certain)) if stored > 0 else -np.inf
-            parts = []
-            for begin in range(0, len(comparisons.own), _BATCH):
-                saved.tick()
-                batch = Comparisons(*(column[begin : begin + _BATCH] for column in comparisons))
-                parts.append(float_greatest(curves, backups, batch, float(self.sign), harmless))
-            found, rounding = np.concatenate(parts, axis=1)
+            found, rounding = self._estimate(curves, backups, comparisons, harmless)
             worst.append(found + omitted[comparisons.backup] + rounding)
             certain.append(max((found - rounding).max(), min(stored, 0)))
         # What is left of the stored error is for rounding. Where that would need more, as among huge numbers that
@@ -211,12 +207,43 @@ class _SavedCurves:
         room = _AMPLE * abs(stored - sum(certain))
         if sum(stage.max() for stage in worst) <= sum(certain) + room:
             return worst
-        for stage, comparisons in enumerate(work):
-            doubtful = np.flatnonzero(worst[stage] > certain[stage] + room / len(work))
-            if len(doubtful):
-                again = Comparisons(*(column[doubtful] for column in comparisons))
-                worst[stage][doubtful] = [_rounded_up(r) for r in self._exactly.in_fractions(step, stage, again)]
+        for stage, ((backups, omitted), comparisons) in enumerate(zip(self._stages, work, strict=True)):
+            allowed = certain[stage] + room / len(work)
+            if self.sign > 0 and len(doubtful := np.flatnonzero(worst[stage] > allowed)):
+                again = _select(comparisons, doubtful)
+                bound = self._in_two_parts(curves, backups, again, allowed) + omitted[again.backup]
+                worst[stage][doubtful] = np.fmin(worst[stage][doubtful], bound)
+            if len(doubtful := np.flatnonzero(worst[stage] > allowed)):
+                exact = self._exactly.in_fractions(step, stage, _select(comparisons, doubtful))
+                worst[stage][doubtful] = [_rounded_up(residual) for residual in exact]
         return worst
+
+    def _estimate(self, curves: MeasuredCurves, backups: Backups, comparisons: Comparisons, harmless: float) -> Any:
+        """`float_greatest`, a batch at a time."""
+        parts = []
+        for begin in range(0, len(comparisons.own), _BATCH):
+            self.saved.tick()
+            batch = _select(comparisons, slice(begin, begin + _BATCH))
+            parts.append(float_greatest(curves, backups, batch, float(self.sign), harmless))
+        return np.concatenate(parts, axis=1)
+
+    def _in_two_parts(self, curves: MeasuredCurves, backups: Backups, comparisons: Comparisons, harmless: float) -> Any:
+        """Bounds on upper residuals that stay sharp for an action with a huge penalty.
+
+        Up to the own curve's last knot, such an action is far below, whatever its rounding. From there on the own
+        curve is flat, and no successor's curve passes its highest knot, whatever the rewards.
+        """
+        last, flat = curves.knots[curves.rows[comparisons.own + 1] - 1].T
+        found, rounding = self._estimate(curves, backups, comparisons._replace(high=last), harmless)
+        highest = backups.discount * curves.highest[backups.successor]
+        paid = backups.premium * backups.reward
+        ceiling, size = (
+            np.add.reduceat(backups.probability * term, backups.outcomes[:-1])[comparisons.backup]
+            for term in (highest + paid, np.abs(highest) + np.abs(paid))
+        )
+        size += curves.scale[comparisons.own]
+        ceiling += residual_allowance(np.diff(backups.outcomes)[comparisons.backup], size) - flat
+        return np.maximum(found + rounding, ceiling)
 
     def _measured(self, step: int) -> MeasuredCurves:
         """The curves of a step, and under a horizon those that it looks ahead to."""
@@ -256,6 +283,11 @@ class _SavedCurves:
 def _everywhere(backup: Any, own: Any) -> Comparisons:
     """Comparisons at all budgets."""
     return Comparisons(backup, own, np.full(len(own), -np.inf), np.full(len(own), np.inf))
+
+
+def _select(comparisons: Comparisons, which: Any) -> Comparisons:
+    """Some of the comparisons."""
+    return Comparisons(*(column[which] for column in comparisons))
 
 
 def _rounded_up(number: Fraction) -> float:

@@ -27,7 +27,7 @@ class MeasuredCurves(NamedTuple):
 
     For knot k of curve i, ``slope[k + i]`` is the slope before it, and ``turn[k + i]`` the total size of the curve's
     kinks before it. By curve, `scale` is at least each value plus a slope times its budget, and at least the total
-    rise and fall. `steepest` is the greatest slope.
+    rise and fall. `steepest` is the greatest slope, and `highest` the greatest value.
     """
 
     rows: Ints
@@ -36,6 +36,7 @@ class MeasuredCurves(NamedTuple):
     turn: Floats
     scale: Floats
     steepest: Floats
+    highest: Floats
 
 
 class Backups(NamedTuple):
@@ -97,11 +98,11 @@ class _Cells(NamedTuple):
 def measured(rows: Ints, knots: Floats, whole: bool) -> MeasuredCurves:
     """Prepare curves for `float_greatest`. If only `whole` budgets count, their knots are moved to the integers."""
     count = len(rows) - 1
-    curves = MeasuredCurves(rows, knots, *np.empty((2, len(knots) + count)), *np.empty((2, count)))
+    curves = MeasuredCurves(rows, knots, *np.empty((2, len(knots) + count)), *np.empty((3, count)))
     _measure(curves)
     if whole and (knots[:, 0] != np.floor(knots[:, 0])).any():
         moved = measured(*_at_integers(curves), False)
-        return moved._replace(scale=np.maximum(moved.scale, curves.scale))
+        return moved._replace(scale=np.maximum(moved.scale, curves.scale), highest=curves.highest)
     return curves
 
 
@@ -126,11 +127,11 @@ def float_greatest(
 @loop
 def _measure(curves: MeasuredCurves) -> None:
     """Fill in all but the rows and the knots."""
-    rows, knots, slope, turn, scales, steepests = curves
+    rows, knots, slope, turn, scales, steepests, highests = curves
     one = unsigned(1)
     for i in range(len(rows) - 1):
         before, turned, scale, steepest, travel = 1.0, 0.0, 0.0, 1.0, 0.0
-        end = unsigned(rows[i + 1])
+        end, highest = unsigned(rows[i + 1]), -np.inf
         for k in range(unsigned(rows[i]), end):
             after = 0.0
             if k + one < end:
@@ -138,11 +139,12 @@ def _measure(curves: MeasuredCurves) -> None:
                 after, travel = rise / (knots[k + one, 0] - knots[k, 0]), travel + abs(rise)
             slope[k + unsigned(i)], turn[k + unsigned(i)] = before, turned
             scale = max(scale, abs(knots[k, 1]) + max(abs(before), abs(after)) * abs(knots[k, 0]))
+            highest = max(highest, knots[k, 1])
             before, turned, steepest = after, turned + abs(after - before), max(steepest, abs(after))
         slope[end + unsigned(i)], turn[end + unsigned(i)] = 0.0, turned
         moderate = turned < _HUGE and scale < _HUGE and knots[end - one, 0] < _HUGE
         scales[i] = max(scale, travel) if moderate else np.inf
-        steepests[i] = steepest
+        steepests[i], highests[i] = steepest, highest
 
 
 @kernel

@@ -1,4 +1,5 @@
 import ast
+import math
 import shutil
 from pathlib import Path
 
@@ -135,3 +136,94 @@ def test_a_lattice_that_is_a_number_fails(tmp_path):
     assert cvarlp.check(tmp_path / "plan.npz")
     rewrite(tmp_path / "plan.npz", edit_header(lattice=1000))
     assert not cvarlp.check(tmp_path / "plan.npz")
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_an_honest_file_passes_beside_a_catastrophe(tmp_path, exact):
+    """The answer is the sure return of -0.3, while the other state's is ten million times that."""
+    rows = [
+        ("home", "stay", "end", 0.55, -0.3),
+        ("home", "stay", "end", 0.45, 3),
+        ("home", "sail", "sea", 1, 4.6),
+        ("sea", "land", "end", 0.999999, 3.9),
+        ("sea", "land", "end", 1e-6, -1e6),
+        ("sea", "turn", "home", 0.3999996, -4.8),
+        ("sea", "turn", "sea", 0.5999994, -3.6),
+        ("sea", "turn", "sea", 1e-6, -1e6),
+    ]
+    cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.9, start="home"), 0.05).save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz", exact=exact)
+
+
+def test_a_huge_penalty_that_plays_no_part_needs_no_fractions(tmp_path, monkeypatch):
+    rows = [("s", "go", "s", 0.5, -1), ("s", "go", "s", 0.5, -3.3), ("s", "jump", "s", 1, -1e12)]
+    cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.8, start="s"), 0.2).save(tmp_path / "plan.npz")
+    monkeypatch.setattr("cvarlp.checker._curves.exact_greatest", None)
+    assert cvarlp.check(tmp_path / "plan.npz")
+
+
+def test_a_gain_that_only_shows_beyond_a_huge_penalty_fails(tmp_path):
+    """The trap's upper curve is raised, which only matters to the state before it at budgets over 1e12."""
+    rows = [("s", "go", "end", 0.5, -1), ("s", "go", "end", 0.5, -3.3), ("s", "jump", "trap", 1, -1e12)]
+    rows += [("trap", "leave", "end", 1, -1)]
+    mdp = cvarlp.from_outcomes(rows, discount=0.8, start="s")
+    cvarlp.solve(mdp, 0.2).save(tmp_path / "plan.npz")
+
+    def lift(arrays):
+        arrays["curve_upper_knots"][slice(*arrays["curve_upper_rows"][mdp.states.index("trap") :][:2]), 1] += 1e-5
+
+    rewrite(tmp_path / "plan.npz", lift)
+    assert "curve values" in cvarlp.check(tmp_path / "plan.npz").message
+
+
+@pytest.fixture(scope="module")
+def shop(tmp_path_factory):
+    """Many actions, most of which the check skips, with sums that they share."""
+    path = tmp_path_factory.mktemp("shop") / "plan.npz"
+    demand = np.random.default_rng(0).dirichlet(np.ones(14))
+    rows = [
+        (held, order, max(held + order - wanted, 0), chance, math.pi * min(held + order, wanted) - 1.7 * order)
+        for held in range(20)
+        for order in range(20 - held)
+        for wanted, chance in enumerate(demand)
+    ]
+    cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.7, start=0), 0.1, tol=0.01).save(path)
+    assert cvarlp.check(path)
+    return dict(np.load(path))
+
+
+@pytest.mark.parametrize(("side", "direction"), [("lower", 1), ("upper", -1)])
+def test_one_knot_that_crosses_the_other_side_fails(shop, tmp_path, side, direction):
+    other, rng = "upper" if side == "lower" else "lower", np.random.default_rng(1)
+    for state in rng.integers(20, size=12):
+        knots = shop[f"curve_{side}_knots"].copy()
+        k = rng.integers(*shop[f"curve_{side}_rows"][state : state + 2])
+        x, y = shop[f"curve_{other}_knots"][slice(*shop[f"curve_{other}_rows"][state : state + 2])].T
+        knots[k, 1] = np.interp(knots[k, 0], x, y) + min(knots[k, 0] - x[0], 0) + direction * 1e-4
+        np.savez(tmp_path / "plan.npz", **(shop | {f"curve_{side}_knots": knots}))
+        assert not cvarlp.check(tmp_path / "plan.npz")
+
+
+def test_an_action_that_is_only_better_in_the_tail_is_not_skipped(tmp_path):
+    """The edit leaves the best mean and the best sure return as they were, so only the curves can show it."""
+    rows = [("s", "bold", "end", 0.5, 0), ("s", "bold", "end", 0.5, 100), ("s", "safe", "end", 1, 1.5)]
+    rows += [("s", "odd", "end", 0.01, -7), ("s", "odd", "end", 0.99, 0.25)]
+    cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.9, start="s"), 0.5).save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+    rewrite(tmp_path / "plan.npz", lambda a: a.update(reward=np.where(a["reward"] == 0.25, 20, a["reward"])))
+    assert "curve values" in cvarlp.check(tmp_path / "plan.npz").message
+
+
+@pytest.mark.parametrize("change", [0, 1e-3, -1e-3])
+def test_each_of_many_layers_is_checked(tmp_path, change, monkeypatch):
+    """Costs in cents make tens of thousands of layers, and the pass over them is paused many times."""
+    rows = [("up", "run", "up", 0.99, 1.71), ("up", "run", "end", 0.01, 3)]
+    mdp = cvarlp.from_outcomes(rows, discount=1, start="up", goal="end", sense="cost")
+    cvarlp.solve(mdp, 0.05).save(tmp_path / "plan.npz")
+    monkeypatch.setattr("cvarlp.checker._layers._BATCH", 1000)
+
+    def move(arrays):
+        arrays["layer_values"][20_000] += change
+
+    rewrite(tmp_path / "plan.npz", move)
+    assert cvarlp.check(tmp_path / "plan.npz").passed == (change == 0)
