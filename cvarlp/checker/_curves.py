@@ -45,8 +45,10 @@ def curve_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
         excess = (lower.ceilings() - (1 + saved.premium) * saved.height).max()
         lowest = (saved.alpha * (attained + saved.budget) - saved.budget - excess) / (1 + saved.premium)
         low, high = low * saved.most_steps(lowest, -low), high * saved.most_steps(share * best)
-    ends = (share * (value + error / saved.alpha) for value, error in ((attained, low), (best, high)))
-    return tuple(end + side * 8 * saved.unit * abs(end) for end, side in zip(ends, (-1, 1), strict=True))  # type: ignore[return-value]
+    least, most = share * (attained + low / saved.alpha), share * (best + high / saved.alpha)
+    if saved.exact:
+        return least, most
+    return least - 8 * saved.unit * abs(least), most + 8 * saved.unit * abs(most)
 
 
 class _Stage(NamedTuple):
@@ -209,7 +211,7 @@ class _SavedCurves:
             return worst
         for stage, ((backups, omitted), comparisons) in enumerate(zip(self._stages, work, strict=True)):
             allowed = certain[stage] + room / len(work)
-            if self.sign > 0 and len(doubtful := np.flatnonzero(worst[stage] > allowed)):
+            if len(doubtful := np.flatnonzero(worst[stage] > allowed)):
                 again = _select(comparisons, doubtful)
                 bound = self._in_two_parts(curves, backups, again, allowed) + omitted[again.backup]
                 worst[stage][doubtful] = np.fmin(worst[stage][doubtful], bound)
@@ -228,22 +230,31 @@ class _SavedCurves:
         return np.concatenate(parts, axis=1)
 
     def _in_two_parts(self, curves: MeasuredCurves, backups: Backups, comparisons: Comparisons, harmless: float) -> Any:
-        """Bounds on upper residuals that stay sharp for an action with a huge penalty.
+        """Bounds on signed residuals that stay sharp where curves are flat, whatever the size of the rewards.
 
-        Up to the own curve's last knot, such an action is far below, whatever its rounding. From there on the own
-        curve is flat, and no successor's curve passes its highest knot, whatever the rewards.
+        A signed residual is one function less another: a backup and the own curve, in some order. Beyond the last
+        knot of the second, it is at most the highest value of the first less the last value of the second. That needs
+        no arithmetic on budgets. Before that knot, an action with a huge penalty is far below, whatever its rounding.
         """
-        last, flat = curves.knots[curves.rows[comparisons.own + 1] - 1].T
-        found, rounding = self._estimate(curves, backups, comparisons._replace(high=last), harmless)
-        highest = backups.discount * curves.highest[backups.successor]
-        paid = backups.premium * backups.reward
-        ceiling, size = (
-            np.add.reduceat(backups.probability * term, backups.outcomes[:-1])[comparisons.backup]
-            for term in (highest + paid, np.abs(highest) + np.abs(paid))
+        last, flat = curves.knots[curves.rows[1:] - 1].T
+        first, own = backups.outcomes[:-1], comparisons.own
+        if self.sign > 0:
+            split, later, now = last[own], curves.highest[backups.successor], flat[own]
+        else:
+            ahead = backups.discount * last[backups.successor]
+            positions = ahead - backups.reward + OUTWARD * (np.abs(ahead) + np.abs(backups.reward))
+            split = np.maximum.reduceat(positions, first)[comparisons.backup]
+            later, now = flat[backups.successor], curves.highest[own]
+        later, paid = backups.discount * later, backups.premium * backups.reward
+        mean, size = (
+            np.add.reduceat(backups.probability * term, first)[comparisons.backup]
+            for term in (later + paid, np.abs(later) + np.abs(paid))
         )
-        size += curves.scale[comparisons.own]
-        ceiling += residual_allowance(np.diff(backups.outcomes)[comparisons.backup], size) - flat
-        return np.maximum(found + rounding, ceiling)
+        width = np.diff(backups.outcomes)[comparisons.backup]
+        beyond = self.sign * (mean - now) + residual_allowance(width, size + np.abs(now))
+        before = comparisons._replace(high=np.clip(split, comparisons.low, comparisons.high))
+        found, rounding = self._estimate(curves, backups, before, harmless)
+        return np.maximum(np.where(split <= comparisons.low, -np.inf, found + rounding), beyond)
 
     def _measured(self, step: int) -> MeasuredCurves:
         """The curves of a step, and under a horizon those that it looks ahead to."""

@@ -75,7 +75,7 @@ class Saved:
         if not self.endless:
             return 1
         if not error < self.fall:
-            raise Flaw("its errors outrun its clock")
+            return math.inf
         top, rounding = self.at_start(self.height)
         return (np.maximum(top - lowest, 0) + rounding + 8 * self.unit * abs(lowest)) / (self.fall - error)
 

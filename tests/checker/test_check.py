@@ -162,6 +162,15 @@ def test_a_huge_penalty_that_plays_no_part_needs_no_fractions(tmp_path, monkeypa
     assert cvarlp.check(tmp_path / "plan.npz")
 
 
+def test_curves_that_were_never_refined_need_no_fractions(tmp_path, monkeypatch):
+    """The first curves have no error at all, and their flat tails equal their backups."""
+    rows = [(s, a, (s + 1) % 9, 1, -1.1 - a) for s in range(9) for a in range(2)]
+    cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.9, start=0), 0.2).save(tmp_path / "plan.npz")
+    assert not np.load(tmp_path / "plan.npz")["curve_error"].any()
+    monkeypatch.setattr("cvarlp.checker._curves.exact_greatest", None)
+    assert cvarlp.check(tmp_path / "plan.npz")
+
+
 def test_a_gain_that_only_shows_beyond_a_huge_penalty_fails(tmp_path):
     """The trap's upper curve is raised, which only matters to the state before it at budgets over 1e12."""
     rows = [("s", "go", "end", 0.5, -1), ("s", "go", "end", 0.5, -3.3), ("s", "jump", "trap", 1, -1e12)]

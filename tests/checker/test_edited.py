@@ -120,6 +120,22 @@ def test_a_policy_that_dithers_on_a_free_loop_fails(tmp_path):
     assert "never arrives" in cvarlp.check(tmp_path / "plan.npz").message
 
 
+@pytest.mark.parametrize("exact", [False, True])
+def test_errors_that_outrun_the_clock_support_no_finite_bound(tmp_path, exact):
+    """A lower curve is lifted by far more than the clock falls in a step, and the file owns up to that error."""
+    rows = [("s", "go", "s", 0.5, -1), ("s", "go", "end", 0.5, -(2**0.5))]
+    cvarlp.solve(cvarlp.from_outcomes(rows, discount=1, start="s", goal="end"), 0.3).save(tmp_path / "plan.npz")
+
+    def lift(arrays):
+        arrays["curve_lower_knots"][: arrays["curve_lower_rows"][1], 1] += 100
+        arrays["curve_error"][0] = -100
+
+    rewrite(tmp_path / "plan.npz", lift)
+    assert "lower bound" in cvarlp.check(tmp_path / "plan.npz", exact=exact).message
+    rewrite(tmp_path / "plan.npz", lambda arrays: arrays.update(lower=np.array(-np.inf)))
+    assert cvarlp.check(tmp_path / "plan.npz", exact=exact)
+
+
 def test_numbers_of_low_precision_are_not_worked_on_as_such(tmp_path):
     rows = [("s", "go", "t", 0.5, 1), ("s", "go", "end", 0.5, 1), ("t", "go", "s", 1, 1), ("s", "pay", "end", 1, 300)]
     cvarlp.solve(cvarlp.from_outcomes(rows, discount=1, start="s", sense="cost"), 0).save(tmp_path / "plan.npz")
