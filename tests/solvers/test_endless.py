@@ -212,3 +212,14 @@ def test_a_goal_needs_no_discount_and_its_dead_ends_are_named():
     assert solution.upper == pytest.approx(5) == cvarlp.evaluate(mdp, lambda state: "wait", 0.5).upper
     with pytest.raises(cvarlp.ModelError, match=r"the \.policy of"):
         cvarlp.evaluate(mdp, solution, 0.5)
+
+
+def test_a_life_of_a_million_steps(tmp_path):
+    """The worst tenth of geometric lives outlast a quantile, and by the mean life from there."""
+    fails, alpha = 1e-6, 0.1
+    rows = [("up", "run", "up", 1 - fails, 1), ("up", "run", "down", fails, 1)]
+    solution = cvarlp.solve(cvarlp.from_outcomes(rows, start="up", goal="down", sense="cost"), alpha, time_limit=120)
+    quantile = np.ceil(np.log(alpha) / np.log1p(-fails))
+    assert solution.lower <= quantile + np.exp(quantile * np.log1p(-fails)) / fails / alpha <= solution.upper
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")

@@ -71,7 +71,7 @@ def _suits(model: Model, extremes: Extremes, costs: Costs, alpha: float, tol: fl
     layers = typical * (1 + math.log(1 / alpha))
     noise = allowance(model.table.width, float(mean.max())) * extremes.duration(model) / alpha
     memory = 16 * model.size * min(float(costs.cost.max()), layers)
-    if layers > MOST_LAYERS / 4 or noise > _EXACT * typical / 30 or memory > task.max_memory:
+    if layers > MOST_LAYERS or noise > _EXACT * typical / 30 or memory > task.max_memory:
         return False
     work = _PATIENT if tol is not None and tol < _FINE * typical * costs.unit else _QUICK
     paid = costs.cost[costs.cost > 0]
