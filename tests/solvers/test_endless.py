@@ -223,3 +223,14 @@ def test_a_life_of_a_million_steps(tmp_path):
     assert solution.lower <= quantile + np.exp(quantile * np.log1p(-fails)) / fails / alpha <= solution.upper
     solution.save(tmp_path / "plan.npz")
     assert cvarlp.check(tmp_path / "plan.npz")
+
+
+@pytest.mark.parametrize("leaving", [0.5, 1e-9])
+def test_a_free_wait_does_not_change_the_answer(leaving, tmp_path):
+    """Six in a hundred episodes cost 5, however long they wait first."""
+    rows = [("in", "go", "end", 0.9, 0), ("in", "go", "queue", 0.1, 0), ("queue", "wait", "queue", 1 - leaving, 0)]
+    rows += [("queue", "wait", "end", 0.4 * leaving, 0), ("queue", "wait", "end", 0.6 * leaving, 5)]
+    solution = cvarlp.solve(cvarlp.from_outcomes(rows, start="in", goal="end", sense="cost"), 0.2)
+    assert solution.lower <= 0.06 * 5 / 0.2 <= solution.upper
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")

@@ -18,6 +18,7 @@ _COARSE = 64  # Units in a typical cost, up to which layers are about as few as 
 _QUICK = 5e8  # Outcomes times layers. So little is worth doing for an exact answer, whatever the unit.
 _PATIENT = 3e10  # The same, for a tolerance that curves would take longer to reach.
 _FINE = 1e-6  # Of the mean: such a tolerance.
+_REMOTE = 10  # Times the mean at the start: the mean of a state whose rounding curves may avoid.
 _EXACT = 1e-5  # Of the mean: the most that rounding may come to.
 
 
@@ -71,7 +72,9 @@ def _suits(model: Model, extremes: Extremes, costs: Costs, alpha: float, tol: fl
     layers = typical * (1 + math.log(1 / alpha))
     noise = allowance(model.table.width, float(mean.max())) * extremes.duration(model) / alpha
     memory = 16 * model.size * min(float(costs.cost.max()), layers)
-    if layers > MOST_LAYERS or noise > _EXACT * typical / 30 or memory > task.max_memory:
+    # Curves count the rounding of the states that they refine alone, which only helps if others have far larger costs.
+    rough = noise > _EXACT * typical / 30 and mean.max() > _REMOTE * typical
+    if layers > MOST_LAYERS or rough or memory > task.max_memory:
         return False
     work = _PATIENT if tol is not None and tol < _FINE * typical * costs.unit else _QUICK
     paid = costs.cost[costs.cost > 0]
