@@ -71,7 +71,10 @@ class Saved:
         return total
 
     def most_steps(self, lowest: Any, error: Any = 0) -> Any:
-        """The most expected steps of a policy whose mean is at least `lowest`, less `error` a step; or else 1."""
+        """The most expected steps of a policy whose mean is at least `lowest`, less `error` a step.
+
+        They are infinite if that error outruns the clock. With no clock errors are totals already, so this is 1.
+        """
         if not self.endless:
             return 1
         if not error < self.fall:

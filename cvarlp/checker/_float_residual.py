@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.support._jit import kernel, loop, merged, unsigned
-from cvarlp.support._rounding import UNIT, residual_allowance, tent_allowance
+from cvarlp.support._rounding import MODERATE, OUTWARD, residual_allowance, tent_allowance
 from cvarlp.support._types import Floats, Ints
 
 _KNOTS_PER_TERM = 128  # In a stretch that is added up. Halving it once more would cost more than it could save.
 _KNOTS_PER_CELL = 2
 _DEEPEST = 64  # Halvings that may be pending. A stretch this deep is added up, however long that takes.
-_HUGE = 1e100  # No product of slopes and sizes under this overflows. Larger curves are left to fractions.
 _NARROW = 1e-300  # A stretch so short has no reciprocal.
 
 
@@ -27,7 +26,8 @@ class MeasuredCurves(NamedTuple):
 
     For knot k of curve i, ``slope[k + i]`` is the slope before it, and ``turn[k + i]`` the total size of the curve's
     kinks before it. By curve, `scale` is at least each value plus a slope times its budget, and at least the total
-    rise and fall. `steepest` is the greatest slope, and `highest` the greatest value.
+    rise and fall. `steepest` is the greatest slope, and `highest` the greatest value. A curve
+    that could overflow has an infinite `scale`, which leaves it to fractions.
     """
 
     rows: Ints
@@ -142,7 +142,7 @@ def _measure(curves: MeasuredCurves) -> None:
             highest = max(highest, knots[k, 1])
             before, turned, steepest = after, turned + abs(after - before), max(steepest, abs(after))
         slope[end + unsigned(i)], turn[end + unsigned(i)] = 0.0, turned
-        moderate = turned < _HUGE and scale < _HUGE and knots[end - one, 0] < _HUGE
+        moderate = turned < MODERATE and scale < MODERATE and knots[end - one, 0] < MODERATE
         scales[i] = max(scale, travel) if moderate else np.inf
         steepests[i], highests[i] = steepest, highest
 
@@ -203,7 +203,7 @@ def _bound_all(
             size += chance * (curves.scale[curve] + (curves.steepest[curve] + backups.premium) * abs(reward))
             count, paid = count + 1, paid + sign * backups.premium * chance * reward
         terms.curve[count], terms.weight[count], terms.discount[count], terms.reward[count] = own, -sign, 1.0, 0.0
-        if size < _HUGE:
+        if size < MODERATE:
             rounding[i] = residual_allowance(count, size)
             stretch, enough = (comparisons.low[i], comparisons.high[i]), harmless - rounding[i] - paid
             found[i] = paid + _bound(curves, terms, count + 1, stretch, enough, rounding[i] / 2, pending, cells)
@@ -247,11 +247,11 @@ def _bound(
             if first < end:
                 lowest, highest = curves.rows[curve], curves.rows[curve + 1]
                 turned = curves.turn[end + curve] - curves.turn[first + curve]
-                turned += 4 * UNIT * (highest - lowest + 2) * curves.turn[highest + curve]  # The running sum's error.
+                turned += OUTWARD * (highest - lowest + 2) * curves.turn[highest + curve]  # The running sum's error.
                 turned *= abs(terms.weight[j])
                 turn += turned
                 downward += (turned + terms.weight[j] * (curves.slope[first + curve] - curves.slope[end + curve])) / 2
-                misplaced += 4 * UNIT * turned * (max(abs(left), abs(right)) + abs(terms.reward[j]))
+                misplaced += OUTWARD * turned * (max(abs(left), abs(right)) + abs(terms.reward[j]))
                 inside += end - first
                 if end - first > most:
                     most, fullest = end - first, j

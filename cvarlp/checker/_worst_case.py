@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.support._jit import inner, kernel
-from cvarlp.support._rounding import OUTWARD
-
-_SPLITTER = 2.0**27 + 1  # Cuts a float into two halves, whose products are exact.
-_SPLITTABLE = 1e290  # The product with a larger number could overflow.
+from cvarlp.support._rounding import MODERATE, OUTWARD, SPLITTER
 
 
 @kernel
@@ -29,7 +26,7 @@ def worst_cases(outcomes: Any, successor: Any, reward: Any, discount: float, val
 def rounded_return(reward: float, discount: float, value: float, side: int) -> float:
     """``reward + discount * value``, rounded to a side. An infinite `value` needs a discount of 1."""
     later = discount * value
-    if not abs(value) < _SPLITTABLE:
+    if not abs(value) < MODERATE**2:
         return later if np.isinf(later) else reward + later + side * OUTWARD * (abs(reward) + abs(later))
     total, lost = _sum_and_error(reward, later)
     if discount != 1:
@@ -50,6 +47,6 @@ def _sum_and_error(a: float, b: float) -> tuple[float, float]:
 @inner
 def _product_error(a: float, b: float, product: float) -> float:
     """Exactly what the rounded `product` of two numbers lacks (Dekker's method)."""
-    a_high, b_high = _SPLITTER * a - (_SPLITTER * a - a), _SPLITTER * b - (_SPLITTER * b - b)
+    a_high, b_high = SPLITTER * a - (SPLITTER * a - a), SPLITTER * b - (SPLITTER * b - b)
     a_low, b_low = a - a_high, b - b_high
     return a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low

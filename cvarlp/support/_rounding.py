@@ -15,6 +15,7 @@ CLIP_MARGIN = 1e-9  # Relative: more than the error of a range of returns, summe
 CLOCK_MARGIN = 1e-6  # Relative: more than the error of a clock's own few operations.
 DRIFT = 16 * UNIT  # Relative: more than one step's error in a discount, a return so far and a budget, taken together.
 SAME_REWARD = 32 * UNIT  # Relative. Rewards this close count as equal, which an allowance then covers.
+SPLITTER = 2.0**27 + 1  # Cuts a float into two halves, whose products are exact.
 UNDERFLOW = 1e-300  # More than all the probability that can underflow in one pass.
 
 # Numbers of allowances.
@@ -35,6 +36,7 @@ HALF_UNIT_RANGE = 2.0**50  # In units. Under this size, a float holds the point 
 GRID_TIE = 0.25  # In allowances: how far under the best an action on a grid may be. `GRID_SLACKS` covers it.
 ZERO_DISCOUNT = 1e-200  # Stands in for a discount of 0, which cannot divide.
 NEGLIGIBLE_VALUE = 1e-200  # In units of cost. A smaller value counts as 0, since subnormal numbers are slow.
+MODERATE = 1e100  # A product of three numbers under this does not overflow.
 
 
 @shared
