@@ -161,13 +161,16 @@ def _stationary(
     local = not everywhere and 4 * len(near) < model.size and len(table.reward) > BATCH / 10
     near = near if local else nearest(first, table.successor, starts, model.size)[::-1]
     near = near[~model.resting[near]]
-    bounds = []
+    bounds, moved = [], False
     for side, values in zip(sides, _estimates(model, backup, sides, work, local, task), strict=True):
         backed_up = np.full(model.size, side * np.inf)
         sweep(backup, side, values, backed_up, chosen, moving, 1)
         residual = (side * (backed_up - values))[moving].max(initial=0.0)
         shift = residual * model.duration * (1 + 8 * UNIT * model.duration)
         bounds.append(np.where(model.resting, 0.0, values + side * (shift + allowance(0, shift))))
+        moved |= shift > 0
+    if not moved:
+        return bounds
 
     def gap() -> float:
         return float((bounds[-1] - bounds[0])[starts].max()) if len(sides) > 1 else -float(bounds[0][near].sum())
