@@ -14,7 +14,7 @@ from cvarlp.model._graph import postorder, renumbered
 from cvarlp.model._model import Model
 from cvarlp.model._table import Table
 from cvarlp.solvers.extremes._bellman import LOWER, UPPER, Backup, holds
-from cvarlp.solvers.extremes._estimate import PolicyIteration, typical
+from cvarlp.solvers.extremes._estimate import PolicyIteration, least_reward
 from cvarlp.support._rounding import CLOCK_MARGIN, STATE_MARGIN, allowance
 from cvarlp.support._task import Stop, Task
 from cvarlp.support._types import Flags, Floats
@@ -93,12 +93,13 @@ def _clock(model: Model, iteration: PolicyIteration, mean: Floats) -> Clock | No
     table, flat = model.table, Clock.of(model, np.zeros(model.size))
     if flat.tick * _PLAIN > np.abs(mean).max():
         return flat
-    paid = table.expected(np.abs(table.reward))
-    usual = max(typical(table, paid), typical(table, paid + table.expected(np.abs(mean[table.successor]))))
-    lowest, chosen = model.at_start(mean) - usual, iteration.chosen.copy()
+    size = table.expected(np.abs(table.reward) + np.abs(mean[table.successor]))
+    smallest = np.minimum.reduceat(size, table.pairs[:-1])[~model.resting]
+    typical = max(float(np.quantile(smallest, 0.5, method="lower")), least_reward(table))
+    lowest, chosen = model.at_start(mean) - typical, iteration.chosen.copy()
     best = flat if flat.tick > 0 else None
-    for bonus in _FIRST_BONUS * usual / _SHRINK ** np.arange(_TRIES):
-        if best is not None and best.steps(lowest) < usual / bonus:
+    for bonus in _FIRST_BONUS * typical / _SHRINK ** np.arange(_TRIES):
+        if best is not None and best.steps(lowest) < typical / bonus:
             break  # No smaller bonus can do better.
         iteration.values[:], iteration.chosen[:] = mean, chosen
         for change in iteration.rounds(UPPER, bonus):

@@ -29,7 +29,7 @@ _BEST_ACCURACY = 1e-8  # The same, once they do not, or the policy stays.
 _SWEEPS_SUFFICE = 4  # While each round of sweeps divides the change by this, no policy is evaluated.
 _IDLE = 30  # Rounds with a policy that was met before and no progress, after which only rounding is left.
 _MOST_STEPS = 1 / allowance(0, 1.0)  # Over so many steps, the allowances outweigh the values.
-_FLOOR = 0.01  # The least margin, in allowances of the typical reward.
+_FLOOR = 0.01  # The least margin, in allowances of the least reward.
 _TINY = 1e-100  # Stands in for the size of numbers that are all 0.
 
 
@@ -49,7 +49,7 @@ class PolicyIteration:
         self._rest, self._must_arrive = np.flatnonzero(resting), backup.discount == 1 and not len(backup.policy)
         self._order = np.flatnonzero(~resting) if order is None else order[~resting[order]]
         # A margin for every step, so that values near 0 need not be found to their own last digits.
-        self._least_margin = _FLOOR * allowance(0, typical(table, table.expected(np.abs(table.reward))))
+        self._least_margin = _FLOOR * allowance(0, least_reward(table))
         self._solver = LinearSolver(table, backup.discount, self._order, task)
         if self._must_arrive:
             self.chosen = quick_arrival(Graph.of(table), self._rest)
@@ -115,11 +115,10 @@ def policy_iteration(backup: Backup, values: Floats, duration: float, task: Task
         yield change, iteration.chosen
 
 
-def typical(table: Table, sizes: Floats) -> float:
-    """The median over the states of their pairs' least positive size, which no lone penalty or jackpot moves."""
-    smallest = np.minimum.reduceat(np.where(sizes > 0, sizes, np.inf), table.pairs[:-1])
-    smallest = smallest[smallest < np.inf]
-    return max(float(np.quantile(smallest, 0.5, method="lower")), _TINY) if len(smallest) else _TINY
+def least_reward(table: Table) -> float:
+    """The least mean size of a pair's rewards, among those that pay anything. No penalty or jackpot moves it."""
+    sizes = table.expected(np.abs(table.reward))
+    return max(float(sizes[sizes > 0].min()), _TINY) if sizes.any() else _TINY
 
 
 @merged

@@ -114,6 +114,18 @@ def test_a_remote_ruin_does_not_widen_the_mean(discount, tmp_path):
     assert (solution.lower, solution.upper) == pytest.approx((truth, truth), rel=1e-7)
 
 
+@pytest.mark.parametrize("discount", [1, 0.9999])
+def test_a_barred_action_in_every_state_does_not_widen_the_mean(discount, tmp_path):
+    """Only the last step pays, so the penalty is the typical reward."""
+    size, rows = 50, []
+    for s in range(size):
+        ahead, paid = ("end", 1) if s == size - 1 else (s + 1, 0)
+        rows += [(s, "go", ahead, 0.5, paid), (s, "go", s, 0.5, 0), (s, "barred", 0, 1, -1e30)]
+    truth = (discount / (2 - discount)) ** size / discount
+    solution = checked(cvarlp.from_outcomes(rows, discount=discount, start=0, goal="end"), 1, tmp_path)
+    assert (solution.lower, solution.upper) == pytest.approx((truth, truth), rel=1e-9)
+
+
 def test_cheap_steps_away_from_the_goal_leave_a_clock(tmp_path):
     """A policy can drift against the far wall for longer than any float counts, at a millionth a step."""
     size, rows = 200, []
