@@ -52,18 +52,22 @@ def yardstick():
 
 
 def with_policy(mdp, alpha=ALPHA, **limits):
-    try:
-        solution = cvarlp.solve(mdp, alpha, **limits)
-    except cvarlp.SolveError as error:
-        if not limits:
-            raise
-        solution = error.solution
+    solution = cvarlp.solve(mdp, alpha, **limits)
     return solution, solution.policy
 
 
-def run(mdp, alpha=ALPHA):
-    memory, (seconds, (solution, _)) = peak(lambda: once(partial(with_policy, mdp, alpha)))
-    return seconds if seconds > 5 else median(partial(with_policy, mdp, alpha))[0], memory, solution
+def so_far(mdp, alpha, **limits):
+    """The solution, or what there is of it when a limit ends the work, which may be None."""
+    try:
+        return cvarlp.solve(mdp, alpha, **limits)
+    except cvarlp.SolveError as error:
+        return error.solution
+
+
+def run(mdp, alpha=ALPHA, **limits):
+    work = partial(with_policy, mdp, alpha, **limits)
+    memory, (seconds, (solution, _)) = peak(lambda: once(work))
+    return seconds if seconds > 5 else median(work)[0], memory, solution
 
 
 def checking(solution):
@@ -72,6 +76,14 @@ def checking(solution):
         seconds, result = once(partial(cvarlp.check, f"{folder}/plan.npz"))
     require(result, f"the checker says that {result.message}")
     return seconds
+
+
+def warm_up():
+    """Compile every kernel."""
+    for small in gallery.crater(), models.wear(4), gallery.shop(capacity=20, demand=5), gallery.savings(years=9):
+        checking(with_policy(small)[0])
+    for small in models.route(5), gallery.crater().replace(discount=1):
+        checking(with_policy(small)[0])
 
 
 def everyday(names):
@@ -89,7 +101,7 @@ def everyday(names):
         if make:
             off = max(solution.lower - estimate, estimate - solution.upper)
             require(off <= AGREEMENT * abs(estimate), f"{name} is in {solution}, not about {estimate}")
-            early = with_policy(mdp, alpha, time_limit=EARLY * unit)[0].gap / abs(estimate)
+            early = so_far(mdp, alpha, time_limit=EARLY * unit).gap / abs(estimate)
             checked = checking(solution) / seconds
         misses = {"time": seconds > bar * unit, "early": (early or 0) >= EARLY_GAP, "check": (checked or 0) > CHECK}
         bracket, missed = f"[{solution.lower:.7g}, {solution.upper:.7g}]", " ".join(filter(misses.get, misses))
@@ -118,8 +130,5 @@ def growth():
 
 
 if __name__ == "__main__":
-    for small in gallery.crater(), models.wear(4), gallery.shop(capacity=20, demand=5), gallery.savings(years=9):
-        checking(with_policy(small)[0])  # Compiles every kernel.
-    for small in models.route(5), gallery.crater().replace(discount=1):
-        checking(with_policy(small)[0])
+    warm_up()
     raise SystemExit(growth() if sys.argv[1:] == ["--growth"] else everyday(sys.argv[1:] or CASES))
