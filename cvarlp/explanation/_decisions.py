@@ -166,9 +166,9 @@ class Listing:
         moves = ["add the reward" if self.ranges.sign > 0 else "subtract the cost"]
         if tracker.grid.discount < 1:
             moves.append(f"divide by {tracker.grid.discount:.12g}")
-        if tracker.grid.half:
+        if tracker.grid.top:
             moves.append("round down to the grid")
-        if tracker.grid.discount == 1 or tracker.grid.half:
+        if tracker.grid.discount == 1 or tracker.grid.top:
             moves += [f"keep it between {tracker.low + 0.0:,.6g} and {tracker.high + 0.0:,.6g}"]
         start = float(f"{self.plan.budget:.6g}") + 0.0
         meaning = "minus the reward that is still needed" if self.ranges.sign > 0 else "the cost that is still allowed"

@@ -108,7 +108,7 @@ def _uniform(plan: Plan) -> Plan:
     A budget that decides nothing stays at 0, so that paths meet. One layout of arrays needs one compilation.
     """
     if not np.isfinite(plan.threshold).any():
-        plan = plan._replace(budget=0.0, tracker=plan.tracker._replace(grid=plan.tracker.grid._replace(half=0)))
+        plan = plan._replace(budget=0.0, tracker=plan.tracker._replace(grid=plan.tracker.grid._replace(top=0)))
         plan = plan._replace(tracker=plan.tracker._replace(low=0.0, high=0.0))
     arrays = {name: np.require(getattr(plan, name), requirements=["C", "W"]) for name in plan._fields[:4]}
     return plan._replace(budget=float(plan.budget), **arrays)  # type: ignore[arg-type]

@@ -88,7 +88,7 @@ class Environment:
             state = self._state(seen)
             if self._counting:
                 self.start[state] += 1
-            index = max(int(rng.integers(-grid.half, grid.half + 1)), 0)
+            index = max(int(rng.integers(-grid.top, grid.top + 1)), 0)
             for _ in range(self._limit):
                 task.check()
                 self._continues[state] = True
@@ -157,7 +157,7 @@ class Log:
 
 
 def _steps(learner: Learner) -> int:
-    return max(_BATCH // ((learner.grid.half + 50) * int(np.diff(learner.pairs).max())), 1)
+    return max(_BATCH // ((learner.grid.top + 50) * int(np.diff(learner.pairs).max())), 1)
 
 
 def _untried(space: Space, learner: Learner, terminal: Flags) -> list[tuple[Label, Label]]:

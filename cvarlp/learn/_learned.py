@@ -81,10 +81,10 @@ class LearnedValues:
     @property
     def q(self) -> Floats:
         """The paper's table for the shifted rewards, by state, budget and action; NaN where there is no such pair."""
-        space, half = self._space, self._learner.grid.half
-        table = np.full((len(space.states), 2 * half + 1, len(space.actions)), np.nan)
+        space, top = self._space, self._learner.grid.top
+        table = np.full((len(space.states), 2 * top + 1, len(space.actions)), np.nan)
         real = space.action != NO_ACTION
-        table[owners(space.pairs)[real], :, space.action[real]] = np.pad(self._q[real], ((0, 0), (half, 0)), "edge")
+        table[owners(space.pairs)[real], :, space.action[real]] = np.pad(self._q[real], ((0, 0), (top, 0)), "edge")
         return table
 
     def at(self, alpha: float) -> LearnedSolution:
@@ -99,7 +99,7 @@ class LearnedValues:
         values = self._start @ self._greedy[0]
         if chosen.is_sure:
             # The least budget that no sample has shown to run out.
-            safe = np.append(values[:-1] >= -1e-12 * grid.half * grid.step, True)
+            safe = np.append(values[:-1] >= -1e-12 * grid.top * grid.step, True)
             index = int(safe.argmax())
             estimate = -grid.origin - grid.step * index
         else:
@@ -125,7 +125,7 @@ class LearnedValues:
     @cached_property
     def _greedy(self) -> tuple[Floats, Rule]:
         space, grid, q = self._space, self._learner.grid, self._q
-        values, thresholds, actions = np.empty((len(space.states), grid.half + 1)), [], []
+        values, thresholds, actions = np.empty((len(space.states), grid.top + 1)), [], []
         for s in range(len(space.states)):
             pairs = np.arange(space.pairs[s], space.pairs[s + 1])
             tried = pairs[self._learner.visits[pairs] > 0]

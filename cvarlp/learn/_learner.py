@@ -54,10 +54,10 @@ class Learner(NamedTuple):
 
 
 def new_learner(grid: Grid, schedule: Schedule, pairs: Ints) -> Learner:
-    best = np.zeros((len(pairs), grid.half + 1))
+    best = np.zeros((len(pairs), grid.top + 1))
     if grid.shift:
         _settle(grid, best[-1])
-    q, visits = np.zeros((pairs[-1], grid.half + 1)), np.zeros(pairs[-1], np.int64)
+    q, visits = np.zeros((pairs[-1], grid.top + 1)), np.zeros(pairs[-1], np.int64)
     return Learner(
         grid,
         schedule,
@@ -66,8 +66,8 @@ def new_learner(grid: Grid, schedule: Schedule, pairs: Ints) -> Learner:
         best,
         visits,
         np.zeros(1, TALLY),
-        np.zeros(grid.half + 1, np.uint64),
-        np.zeros(grid.half + 1),
+        np.zeros(grid.top + 1, np.uint64),
+        np.zeros(grid.top + 1),
     )
 
 
@@ -93,7 +93,7 @@ def update(learner: Learner, state: int, pair: int, reward: float, successor: in
     rate = max(schedule.min_step_size, schedule.step_size / (1 + schedule.step_decay * visits[pair]))
     visits[pair] += 1
     offset, paid = grid_offset(grid, reward), reward - grid.shift
-    row, later, size = q[pair], best[successor], grid.half + 1
+    row, later, size = q[pair], best[successor], grid.top + 1
     before = row[0]
     # Apart from the gather, the arithmetic runs in vector registers.
     for k in range(size):
@@ -151,7 +151,7 @@ def play(
             break
         if step == 0:
             state = count_up_to(starts, 0, len(starts), 1, rng.random() * starts[-1])
-            index = max(int(rng.random() * (2 * grid.half + 1)) - grid.half, 0)
+            index = max(int(rng.random() * (2 * grid.top + 1)) - grid.top, 0)
         if not resting[state]:
             pair = explore(learner, state, index, rng.random())
             o = draw(table.probability, table.outcomes[pair], table.outcomes[pair + 1], rng.random())

@@ -122,7 +122,7 @@ def q_learning(
             raise ModelError(f"expected a model, an environment or a list of transitions, not {type(source).__name__}")
     default = 1 if isinstance(experience, Log) else _EPISODES
     episodes = default if episodes is None else _arguments.whole("episodes", episodes, 1, 10**15)
-    size = 24.0 * (grid.half + 1) * (len(experience.space.action) + len(experience.space.states))
+    size = 24.0 * (grid.top + 1) * (len(experience.space.action) + len(experience.space.states))
     _arguments.fits(f"a table of {bins:,} bins", size, task.max_memory, FEWER_BINS)
     with task:
         return _train(experience, new_learner(grid, schedule, experience.space.pairs), episodes, monitor, task)

@@ -90,7 +90,7 @@ class WholeGrid:
 
     @property
     def width(self) -> int:
-        return self.problem.grid.half + 1
+        return self.problem.grid.top + 1
 
     @cached_property
     def system(self) -> System:

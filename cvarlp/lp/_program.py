@@ -68,7 +68,7 @@ def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, tas
     problem = make_problem(model, bins, rounding, 0.0 if chosen.is_mean else chosen.tilt, task)
     grid, whole = problem.grid, problem.system
     # Budgets past the first that is safe from every start only cost more. For the mean, 0 is best.
-    count = 1 if chosen.is_mean else min(int(problem.unknown_until[model.start > 0].max()) + grid.upper, grid.half) + 1
+    count = 1 if chosen.is_mean else min(int(problem.unknown_until[model.start > 0].max()) + grid.upper, grid.top) + 1
     starts = start_matrix(model, whole, count)
     known = problem.first_guess()
     known[whole.state, whole.index] = 0

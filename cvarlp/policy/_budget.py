@@ -12,12 +12,12 @@ from cvarlp.support._rounding import CLIP_MARGIN, GRID_NUDGE, OUTWARD, ZERO_DISC
 
 
 class Grid(NamedTuple):
-    """An even grid of budgets: ``k * step`` for k from -half to half.
+    """An even grid of budgets: ``k * step`` for k from -top to top.
 
     It is for rewards from which `shift` was taken. With `upper`, budgets are rounded up to it, and otherwise down.
     """
 
-    half: int
+    top: int
     step: float
     shift: float
     discount: float
@@ -46,7 +46,7 @@ class Tracker(NamedTuple):
 
     @staticmethod
     def on(grid: Grid) -> Tracker:
-        return Tracker(grid, grid.origin - grid.half * grid.step, grid.origin + grid.half * grid.step)
+        return Tracker(grid, grid.origin - grid.top * grid.step, grid.origin + grid.top * grid.step)
 
     @staticmethod
     def unrounded(model: Model, low: float = 0.0, high: float = 0.0) -> Tracker:
@@ -65,7 +65,7 @@ class Tracker(NamedTuple):
 @shared
 def grid_offset(grid: Grid, reward: float) -> float:
     """A shifted reward in grid steps, nudged so that rounding noise cannot push a budget off its own point."""
-    nudge = GRID_NUDGE * grid.half
+    nudge = GRID_NUDGE * grid.top
     return (reward - grid.shift) / grid.step + (-nudge if grid.upper else nudge)
 
 
@@ -74,17 +74,17 @@ def grid_index(grid: Grid, index: int, offset: float, least: int) -> int:
     """The paper's p(e((z + r) / discount)) on indices, kept at or above `least`. Every user of the grid calls this."""
     exact = (index + offset) * (1 / max(grid.discount, ZERO_DISCOUNT))
     rounded = np.ceil(exact) if grid.upper else np.floor(exact)
-    return int(min(max(rounded, float(least)), float(grid.half)))
+    return int(min(max(rounded, float(least)), float(grid.top)))
 
 
 @shared
 def advance(tracker: Tracker, budget: float, reward: float) -> float:
     """The budget after a step that paid `reward`."""
     grid = tracker.grid
-    if grid.half:
+    if grid.top:
         origin = -grid.shift / (1 - grid.discount)
         index = int(np.rint((min(max(budget, tracker.low), tracker.high) - origin) / grid.step))
-        return origin + grid.step * grid_index(grid, index, grid_offset(grid, reward), -grid.half)
+        return origin + grid.step * grid_index(grid, index, grid_offset(grid, reward), -grid.top)
     total = budget + reward
     moved = total / max(grid.discount, ZERO_DISCOUNT)
     if grid.discount < 1 or total - budget != reward or total - reward != budget:

@@ -152,7 +152,7 @@ class Policy:
             "initial_budget": self.initial_budget,
             "budget_min": tracker.low + 0.0,
             "budget_max": tracker.high + 0.0,
-            "budget_step": tracker.grid.step if tracker.grid.half else "",
+            "budget_step": tracker.grid.step if tracker.grid.top else "",
         }
         same = [str(_bounded(value)) for value in budgets.values()]
         rows = (row._replace(state=cell(row.state), action=cell(row.action)) for row in self.table())

@@ -26,7 +26,7 @@ def course_of(model: Model, plan: Plan, task: Task) -> Course:
     plan = with_idling(model, plan, task)
     left, moments, table, tracker = remainder(model, plan, task), _moments(model, plan, task), model.table, plan.tracker
     if not plan.remembers:
-        tracker = tracker._replace(grid=tracker.grid._replace(half=0), low=0.0, high=0.0)
+        tracker = tracker._replace(grid=tracker.grid._replace(top=0), low=0.0, high=0.0)
         plan = plan._replace(budget=0.0, tracker=tracker)
     bottom = _bottom(model, plan, left, task)
     if (plan.pair < 0).any():
@@ -36,7 +36,7 @@ def course_of(model: Model, plan: Plan, task: Task) -> Course:
     choices = Choices.of(plan)
     first = choices.entries[:-1]
     alike = np.where(np.diff(choices.entries) == 1, plan.pair[first], len(table.action) + np.arange(len(first)))
-    unrounded = not tracker.grid.half and tracker.grid.discount == model.discount
+    unrounded = not tracker.grid.top and tracker.grid.discount == model.discount
     tied = plan.remembers and unrounded and tracker.low <= plan.budget <= tracker.high
     final = np.append(np.zeros(model.size) if model.final is None else model.final, 0.0)
     ends = model.horizon or -1, np.append(model.resting, True), final
@@ -51,7 +51,7 @@ def with_sums(course: Course) -> Course:
     A grid's rounding has to see the whole reward.
     """
     table, plan, choices, states = course.table, course.plan, course.choices, len(course.resting)
-    representative = np.empty(0, np.int64) if plan.tracker.grid.half else find_representatives(table)
+    representative = np.empty(0, np.int64) if plan.tracker.grid.top else find_representatives(table)
     if not len(representative):
         return course
     used, width = np.unique(plan.pair), np.diff(table.outcomes)
@@ -90,7 +90,7 @@ def first_facts(model: Model, course: Course) -> Facts:
 def _bottom(model: Model, plan: Plan, left: Remainder, task: Task) -> Floats:
     """By state, bounds on the mean return from the least budget, where only losses come and it can never rise again."""
     tracker = plan.tracker
-    if not model.endless or left.gain > 0 or tracker.grid.half or (plan.remembers and tracker.grid.discount != 1):
+    if not model.endless or left.gain > 0 or tracker.grid.top or (plan.remembers and tracker.grid.discount != 1):
         return np.empty((0, 2))
     choices, table = choice_table(model, plan)
     lowest = np.flatnonzero((choices.low <= tracker.low) & (tracker.low < choices.high))

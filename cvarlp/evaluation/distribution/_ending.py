@@ -122,7 +122,7 @@ def remainder(model: Model, plan: Plan, task: Task, *, counting: bool = True) ->
 
 def _steady(plan: Plan) -> bool:
     """Whether the budget, if it counts, moves by just the rewards."""
-    return not plan.remembers or (plan.tracker.grid.half == 0 and plan.tracker.grid.discount == 1)
+    return not plan.remembers or (plan.tracker.grid.top == 0 and plan.tracker.grid.discount == 1)
 
 
 def _taken(model: Model, plan: Plan) -> Flags:

@@ -301,7 +301,7 @@ def _edges(course: Course, new: Layers, scratch: ForwardBuffers, node: Any, step
 def _moved(course: Course, step: int, least: float, most: float, reward: float) -> tuple[float, float]:
     """A range that holds the next budget. Its rounding keeps order, but for the last digits if there is no grid."""
     tracker, margin = course.plan.tracker, DRIFT * (max(-least, most) + abs(reward)) + course.mismatch
-    if tracker.grid.half or tracker.low == tracker.high or (least == most and course.halves == 1):
+    if tracker.grid.top or tracker.low == tracker.high or (least == most and course.halves == 1):
         margin = 0.0
     if (step + 1) % course.halves and tracker.low < tracker.high:
         return least + reward - margin, most + reward + margin

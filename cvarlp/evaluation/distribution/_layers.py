@@ -134,7 +134,7 @@ def weight_at(course: Course, step: int) -> float:
 @merged
 def width_at(course: Course, layers: Layers, step: int) -> float:
     """Later steps count for less, and get wider bins. On a grid each budget has its own: ranges would only grow."""
-    return layers.width[0] / (1.0 if course.plan.tracker.grid.half else np.sqrt(weight_at(course, step)))
+    return layers.width[0] / (1.0 if course.plan.tracker.grid.top else np.sqrt(weight_at(course, step)))
 
 
 @merged

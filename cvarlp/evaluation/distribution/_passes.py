@@ -29,7 +29,7 @@ class Passes:
         self.work = self.mean = self.size = 0.0
         thresholds = course.choices.low[np.isfinite(course.choices.low)]
         self.width = max(float(np.ptp(thresholds)) if len(thresholds) else 0.0, abs(course.plan.budget), 1e-100) / 8
-        if course.plan.tracker.grid.half:
+        if course.plan.tracker.grid.top:
             self.width = course.plan.tracker.grid.step / 2
         self._course, self._task, self._fine = course, task, np.empty(0)
         self._old = self._new = Layers.empty(0, 0, 0, 0)

@@ -116,7 +116,7 @@ def _moved(course: Course, boxes: Boxes, choice: Ints, weight: float, side: floa
     reward, (_, least, most, total, offset) = table.reward[o], (column[source] for column in boxes)
     size = np.maximum(-least, most) + np.abs(reward)
     still = (reward == 0) & (tracker.grid.discount == 1)
-    margin = np.where((least == most) | still | bool(tracker.grid.half), 0.0, DRIFT * size)
+    margin = np.where((least == most) | still | bool(tracker.grid.top), 0.0, DRIFT * size)
     low, high = advanced(tracker, least - margin, reward), advanced(tracker, most + margin, reward)
     total = _outward(total, weight * reward, side)
     # Rounding and clipping only lower a budget, unless it is lifted to the bottom of its range.

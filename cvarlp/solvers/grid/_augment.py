@@ -65,7 +65,7 @@ class AugmentedMDP:
     def budgets(self) -> Floats:
         """The ``bins + 1`` grid points, from -r_gamma to r_gamma."""
         grid = self._problem.grid
-        return grid.step * np.arange(-grid.half, grid.half + 1)
+        return grid.step * np.arange(-grid.top, grid.top + 1)
 
     @property
     def transitions(self) -> tuple[csr_array, ...]:
@@ -115,20 +115,20 @@ class AugmentedMDP:
     def __repr__(self) -> str:
         grid = self._problem.grid
         rounding = "upper" if grid.upper else "lower"
-        return f"<AugmentedMDP: {len(self.mdp.states):,} states x {2 * grid.half + 1:,} budgets, {rounding} rounding>"
+        return f"<AugmentedMDP: {len(self.mdp.states):,} states x {2 * grid.top + 1:,} budgets, {rounding} rounding>"
 
     @cached_property
     def _compiled(self) -> tuple[tuple[csr_array, ...], Floats]:
         table, grid, states, actions = self._problem.model.table, self._problem.grid, self.mdp.states, self.mdp.actions
-        width, terminal = 2 * grid.half + 1, table.action == NO_ACTION
+        width, terminal = 2 * grid.top + 1, table.action == NO_ACTION
         size = width * (12 * len(table.reward) + len(states) * (24 * len(actions) + 64))
         _arguments.fits(f"the matrices for {width - 1:,} bins", size, self._problem.max_memory, FEWER_BINS)
-        index, owner = np.tile(np.arange(-grid.half, grid.half + 1), len(states)), table.pair_state
+        index, owner = np.tile(np.arange(-grid.top, grid.top + 1), len(states)), table.pair_state
         matrices, rewards = [], np.empty((len(actions), len(index)))
         for action in range(len(actions)):
             pair, offered = np.full(len(states), -1), np.flatnonzero(terminal | (table.action == action))
             pair[owner[offered]] = offered
-            matrix, rewards[action] = compile_rows(table, grid, 0.0, np.repeat(pair, width), index, -grid.half)
+            matrix, rewards[action] = compile_rows(table, grid, 0.0, np.repeat(pair, width), index, -grid.top)
             matrices.append(matrix)
         return tuple(matrices), rewards
 

@@ -1,6 +1,6 @@
 """The paper's operator on the grid, matrix-free.
 
-Values are held for the budget indices 0 to `half` only. Shifted rewards are never positive, so a
+Values are held for the budget indices 0 to `top` only. Shifted rewards are never positive, so a
 budget at or below 0 stays there, and all such cells hold the risk-neutral value: column 0 stands
 for them all.
 """
@@ -36,7 +36,7 @@ def safe_indices(table: Table, grid: Grid) -> Ints:
     while rising:
         rising = False
         for s in range(len(safe)):
-            least = grid.half
+            least = grid.top
             for pair in range(pairs[s], pairs[s + 1]):
                 k = safe[s]
                 for o in range(outcomes[pair], outcomes[pair + 1]):
@@ -102,7 +102,7 @@ def _back_up(
 @kernel
 def _stale(table: Table, grid: Grid, state: int, spans: Records, moved: Records) -> tuple[int, int]:
     """A stretch of budgets that holds those where a pair, within its span, leads to a cell that has moved."""
-    first, last = grid.half + 1, 0
+    first, last = grid.top + 1, 0
     for pair in range(table.pairs[state], table.pairs[state + 1]):
         if spans[pair].begin < spans[pair].end:
             low, high = np.inf, -np.inf
@@ -111,7 +111,7 @@ def _stale(table: Table, grid: Grid, state: int, spans: Records, moved: Records)
                 if begin < end:
                     offset = grid_offset(grid, table.reward[o])
                     low = min(low, grid.discount * (begin - 1) - offset)
-                    high = max(high, grid.discount * end - offset + 1 if end <= grid.half else np.inf)
+                    high = max(high, grid.discount * end - offset + 1 if end <= grid.top else np.inf)
             low, high = max(low, spans[pair].begin), min(high, spans[pair].end)
             if low < high:
                 first, last = min(first, int(low)), max(last, int(high))
@@ -137,9 +137,9 @@ def sweep(
     each pair won. Other sweeps try a pair within its stretch only, and only where its successors moved.
     Each state's stretch that changed by more than `notable` goes to `moved`.
     """
-    q, mix, best = np.empty(grid.half + 1), np.empty(grid.half + 1), np.empty(grid.half + 1)
-    winner, reached = np.zeros(grid.half + 1, np.int64), np.empty(grid.half + 1, np.uint64)
-    change, work = np.zeros(grid.half + 1), 0
+    q, mix, best = np.empty(grid.top + 1), np.empty(grid.top + 1), np.empty(grid.top + 1)
+    winner, reached = np.zeros(grid.top + 1, np.int64), np.empty(grid.top + 1, np.uint64)
+    change, work = np.zeros(grid.top + 1), 0
     for s in order:
         (begin, end), row = (1, unknown_until[s]) if full else _stale(table, grid, s, spans, moved), values[s]
         for k in range(begin, end):
@@ -183,7 +183,7 @@ def certify(table: Table, grid: Grid, tilt: float, values: Floats, slack: float)
     A pair's windows hold the indices where its ``q - v`` is within `slack` of the state's least
     residual, or above it. They are given with their ends halfway between indices.
     """
-    size, pairs = grid.half + 1, table.pairs
+    size, pairs = grid.top + 1, table.pairs
     most = 1
     for s in range(len(values)):
         most = max(most, pairs[s + 1] - pairs[s])

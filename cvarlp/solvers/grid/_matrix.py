@@ -78,13 +78,13 @@ def compile_rows(
 ) -> tuple[csr_array, Floats]:
     """One row of transition probabilities, and one reward, for each (pair, budget index).
 
-    Columns run over the states, and within each over the indices from `least` to `half`. A pair of
+    Columns run over the states, and within each over the indices from `least` to `top`. A pair of
     -1 gives an empty row, with reward -inf.
     """
     from scipy.sparse import csr_array
 
     pointer = np.append(0, np.cumsum(np.where(pair >= 0, np.diff(table.outcomes)[pair], 0)))
-    width = (len(table.pairs) - 1) * (grid.half - least + 1)
+    width = (len(table.pairs) - 1) * (grid.top - least + 1)
     if max(width, pointer[-1]) >= 2**31:
         raise ModelError("the matrices are past the limit of 2**31 entries; use fewer bins")
     columns, chances, rewards = np.empty(pointer[-1], np.int32), np.empty(pointer[-1]), np.empty(len(pair))
@@ -100,7 +100,7 @@ def compile_system(table: Table, grid: Grid, tilt: float, state: Ints, index: In
     pair = ranges(table.pairs[state], choices)
     matrix, rewards = compile_rows(table, grid, tilt, pair, np.repeat(index, choices), 0)
     matrix.data *= grid.discount
-    cells, outside = state * (grid.half + 1) + index, known.ravel().copy()
+    cells, outside = state * (grid.top + 1) + index, known.ravel().copy()
     outside[cells] = 0
     return System(state, index, np.append(0, np.cumsum(choices)), pair, matrix[:, cells], rewards + matrix @ outside)
 
@@ -118,7 +118,7 @@ def _fill(
     rewards: Floats,
 ) -> None:
     _, _, outcomes, successor, probability, reward = table
-    width, entry = grid.half - least + 1, 0
+    width, entry = grid.top - least + 1, 0
     for row in range(len(pair)):
         rewards[row] = -np.inf if pair[row] < 0 else 0.0
         if pair[row] >= 0:

@@ -65,7 +65,7 @@ class Problem:
         Safe cells are known only while the mean has no weight.
         """
         if self.tilt:
-            return np.full(self.model.size, self.grid.half + 1)
+            return np.full(self.model.size, self.grid.top + 1)
         return _kernels.safe_indices(self.model.table, self.grid)
 
     @property
@@ -77,7 +77,7 @@ class Problem:
     @property
     def rounding_error(self) -> float:
         """The floating-point allowance for one backup, the nudges of `grid_offset` included."""
-        return allowance(self.model.table.width, self.grid.half * self.grid.step - self.grid.origin)
+        return allowance(self.model.table.width, self.grid.top * self.grid.step - self.grid.origin)
 
     @property
     def target(self) -> float:
@@ -96,19 +96,19 @@ class Problem:
         """Refuse a sparse system with this many cells per state if it, and a solver's copies, will not fit."""
         table = self.model.table
         size = float(cells @ (64.0 * np.diff(table.outcomes[table.pairs]) + 128.0 * np.diff(table.pairs)))
-        _arguments.fits(f"the sparse system for {2 * self.grid.half:,} bins", size, self.max_memory, FEWER_BINS)
+        _arguments.fits(f"the sparse system for {2 * self.grid.top:,} bins", size, self.max_memory, FEWER_BINS)
 
     def first_guess(self) -> Floats:
         """The values if every return equalled its mean. They are exact on the known cells."""
         mean = np.minimum(self.extremes.mean.middle[0] + self.grid.origin, 0)[:, None]
-        values = mean + self.grid.step * np.arange(self.grid.half + 1)
+        values = mean + self.grid.step * np.arange(self.grid.top + 1)
         np.minimum(values, 0, out=values)
         if self.tilt:
             values *= 1 - self.tilt
             values += self.tilt * mean
         elif self.grid.upper:
             # Rounding up can make a budget safe that does not even cover the mean.
-            values[np.arange(self.grid.half + 1) >= self.unknown_until[:, None]] = 0
+            values[np.arange(self.grid.top + 1) >= self.unknown_until[:, None]] = 0
         return values
 
     def certify(self, values: Floats, iterations: int) -> CertifiedValues:

@@ -40,7 +40,7 @@ class GridProof:
         attained = on_points(self.grid, objective, lower + self.lower.below)
         best = int(attained.argmax())
         bound = between_points(self.grid, objective, upper + self.upper.above).max()
-        reach = self.grid.half * self.grid.step - self.grid.origin
+        reach = self.grid.top * self.grid.step - self.grid.origin
         slack = objective.gain * allowance(int(np.count_nonzero(self.model.start)), reach)
         budget = self.grid.origin + self.grid.step * best
         return Bracket(float(attained[best] - slack), float(bound + slack), budget)
