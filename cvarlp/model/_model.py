@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cvarlp.model._components import Graph, towards
 from cvarlp.model._graph import topological
 from cvarlp.model._reduction import Reduction, reduce
 from cvarlp.model._table import Table
@@ -88,6 +89,22 @@ class Model:
     def resting(self) -> Flags:
         """The states from which nothing more is ever paid."""
         return self.table.resting() & (self.final is None or self.final == 0)
+
+    @cached_property
+    def ended(self) -> Flags:
+        """The states at rest and, if any reward is positive, all others from which no path leads to a payment."""
+        table = self.table
+        if table.reward.max() <= 0:
+            return self.resting
+        paying = np.unique(table.pair_state[table.outcome_pair][table.reward != 0])
+        if self.final is not None:
+            paying = np.union1d(paying, np.flatnonzero(self.final))
+        return towards(Graph.of(table), np.ones(len(table.action), bool), paying) < 0
+
+    @property
+    def gains_only_at_the_end(self) -> bool:
+        """Whether a positive reward comes only on a step after which nothing more can be paid."""
+        return bool(self.ended[self.table.successor[self.table.reward > 0]].all())
 
     @cached_property
     def order(self) -> Ints | None:

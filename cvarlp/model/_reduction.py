@@ -42,6 +42,13 @@ class Reduction(NamedTuple):
     pair: Ints
     inside: Flags
 
+    @property
+    def kept(self) -> Flags:
+        """By pair of the model, whether a policy that counts may take it."""
+        kept = self.inside.copy()
+        kept[self.pair[self.pair >= 0]] = True
+        return kept
+
 
 def reduce(table: Table, start: Floats, goal: Flags | None) -> Reduction:
     """The core of an undiscounted model. Raises `NoAnswer`."""

@@ -6,9 +6,6 @@ that any pays is taken from them all, and given back as a `prize`: the return is
 
 from typing import NamedTuple
 
-import numpy as np
-
-from cvarlp.model._components import Graph, towards
 from cvarlp.model._model import Model
 from cvarlp.support._types import Flags, Floats
 
@@ -28,14 +25,10 @@ class Costs(NamedTuple):
 
 def find_costs(model: Model) -> Costs | None:
     """The model's rewards as whole costs. None if they have no common unit, or if a step before the last can gain."""
-    table = model.table
-    state, ended = table.pair_state[table.outcome_pair], model.resting
-    if table.reward.max() > 0:
-        paying = np.unique(state[table.reward != 0])
-        ended = towards(Graph.of(table), np.ones(len(table.action), bool), paying) < 0
-    ending = ended[table.successor] & ~ended[state]
-    if (table.reward[~ending] > 0).any() or (unit := model.reward_unit) is None:
+    if not model.gains_only_at_the_end or (unit := model.reward_unit) is None:
         return None
+    table, ended = model.table, model.ended
+    ending = ended[table.successor] & ~ended[table.pair_state[table.outcome_pair]]
     whole = unit.multiples(table.reward)
     prize = float(whole.max(initial=0.0))
     return Costs(unit.size, prize, prize * ending - whole + 0.0, ended)
