@@ -21,6 +21,7 @@ from cvarlp.solvers.grid._problem import DEFAULT_BINS
 from cvarlp.support import _arguments
 from cvarlp.support._digits import percent
 from cvarlp.support._errors import ModelError, ModelWarning, SolveError
+from cvarlp.support._types import Budgets
 from cvarlp.support._version import __version__
 
 
@@ -94,12 +95,27 @@ def _settle_tail(args: argparse.Namespace) -> str | None:
     return None
 
 
+def _budgets(text: str) -> Budgets:
+    if text == "fitted":
+        return "fitted"
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected fitted or LOW,HIGH, not {_arguments.show(text)}") from None
+    return low, high
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="cvarlp", description="Optimal static CVaR policies for tabular MDPs.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"cvarlp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     shared: dict[str, dict[str, Any]] = {
         "--mean-weight": {"type": float, "default": 0.0, "metavar": "W", "help": "optimise W mean + (1 - W) CVaR"},
+        "--budgets": {
+            "type": _budgets,
+            "metavar": "RANGE",
+            "help": "the grid's range: fitted, or LOW,HIGH (write --budgets=-5,20 if LOW is negative)",
+        },
         "--solver": {"metavar": "NAME", "help": "a cvxpy solver for the LP, in place of highspy"},
         "--time-limit": {"type": float, "metavar": "SECONDS"},
         "--max-memory": {
@@ -128,7 +144,7 @@ def _parser() -> argparse.ArgumentParser:
         return sub.add_argument
 
     add = command("solve", run_solve, "bracket the best CVaR, and find its policy", " ".join(shared), nargs="+")
-    add("--method", choices=METHODS, help="default curve, or vi with --bins")
+    add("--method", choices=METHODS, help="default curve, or vi with --bins or --budgets")
     add("--tol", type=float, metavar="T", help="the widest gap to accept from curves")
     add("--bins", type=int, metavar="N", help=f"the grid's intervals, default {DEFAULT_BINS}")
     add("--cold", action="store_true", help="start pi or lp without value iteration")

@@ -28,7 +28,7 @@ def run_solve(args: argparse.Namespace) -> int:
     mdp = load_model(args)
     _check_outputs(args)
     limits = {"threads": args.threads, "max_memory": args.max_memory * _arguments.GIB, "progress": True}
-    options = {name: getattr(args, name) for name in ("method", "tol", "bins", "mean_weight", "solver")}
+    options = {name: getattr(args, name) for name in ("method", "tol", "bins", "budgets", "mean_weight", "solver")}
     # A plot shows small alphas too, so they are solved for.
     alphas = args.alpha + ([_PLOT_ALPHA] if args.plot and not any(0 < a <= _PLOT_ALPHA for a in args.alpha) else [])
     began, stopped, baseline = time.perf_counter(), None, None

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvarlp.lp._program import needs_discount
 from cvarlp.model._model import Model
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._default import by_curves
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import CertifiedValues, make_problem
+from cvarlp.solvers.grid._problem import CertifiedValues
 from cvarlp.solvers.grid._proof import GridProof, both_roundings
+from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support._task import Task
 
 AGREEMENT = 1e-7  # Of the return span.
@@ -49,7 +51,8 @@ def verify(
         "pi": Method("pi"),
         "lp": Method("lp", solver=solver),
     }
-    problem = make_problem(model, bins, "lower", 0.0, task)
+    needs_discount(model)
+    problem = make_problem(model, bins, "lower", None, task)
     close = AGREEMENT * model.span + 16 * problem.rounding_error * model.duration
     runs, claims, first = [], [], []
     for rounding, rounded in zip(("lower", "upper"), both_roundings(problem), strict=True):

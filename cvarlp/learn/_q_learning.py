@@ -10,7 +10,8 @@ from cvarlp.learn._learned import Checkpoint, LearnedValues
 from cvarlp.learn._learner import Learner, Schedule, new_learner
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._budget import Grid
-from cvarlp.solvers.grid._problem import DEFAULT_BINS, FEWER_BINS, checked_bins, make_grid
+from cvarlp.solvers.grid._problem import DEFAULT_BINS, FEWER_BINS
+from cvarlp.solvers.grid._setup import checked_bins, papers_grid
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._rounding import MAX_REWARD
@@ -106,8 +107,13 @@ def q_learning(
     if isinstance(source, MDP):
         if any(value is not None for value in (discount, reward_range, sense)):
             raise ModelError("a model has its own discount, reward_range and sense; leave them out")
+        if source.horizon is not None or source.discount == 1:
+            has = "discount 1" if source.horizon is None else f"a horizon of {source.horizon:,}"
+            raise ModelError(
+                f"q_learning needs an infinite horizon and a discount below 1, but this model has {has}; use solve"
+            )
         grid, experience = (
-            make_grid(model_of(source), bins, rounding, max_memory),
+            papers_grid(model_of(source), bins, rounding, max_memory),
             Simulator(source, start, restart, limit, rng),
         )
     else:

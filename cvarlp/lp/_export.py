@@ -103,6 +103,6 @@ def _names(mdp: MDP, program: LinearProgram) -> Iterator[tuple[Any, ...]]:
     taken = program.problem.model.table.action[system.pair]
     for name, c, a in zip(names, system.cell.tolist(), taken.tolist(), strict=False):
         budget = grid.origin + grid.step * int(system.index[c])
-        yield name, states[system.state[c]], budget, "" if a == NO_ACTION else actions[a]
+        yield name, states[system.place[c]], budget, "" if a == NO_ACTION else actions[a]
     for k, name in enumerate(names[len(system.pair) :]):
         yield name, "", grid.origin + grid.step * k, ""

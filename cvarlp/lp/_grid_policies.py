@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvarlp.lp._program import start_matrix
+from cvarlp.lp._program import needs_discount, start_matrix
 from cvarlp.model._mdp import MDP
 from cvarlp.model._table import first_largest
 from cvarlp.policy._budget import Tracker
@@ -21,7 +21,7 @@ from cvarlp.policy._controller import Controller, Rule
 from cvarlp.policy._policy import Policy, policy_for
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._ties import break_ties
-from cvarlp.solvers.grid._matrix import System, compile_system
+from cvarlp.solvers.grid._matrix import System
 from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._policy_iteration import solve_chain
 from cvarlp.solvers.grid._problem import CertifiedValues, Problem
@@ -88,6 +88,9 @@ class WholeGrid:
     mdp: MDP
     problem: Problem
 
+    def __post_init__(self) -> None:
+        needs_discount(self.problem.model)
+
     @property
     def width(self) -> int:
         return self.problem.grid.top + 1
@@ -97,10 +100,7 @@ class WholeGrid:
         """The operator on all cells. Cell ``s * width + k`` is state s at index k, and `constant` is the paper's
         reward.
         """
-        problem, size = self.problem, self.problem.model.size
-        problem.check_matrix(np.full(size, 2 * self.width))
-        state, index = np.divmod(np.arange(size * self.width), self.width)
-        return compile_system(problem.model.table, problem.grid, 0.0, state, index, np.zeros((size, self.width)))
+        return replace(self.problem, tilt=0.0).compile(np.ones((self.problem.model.size, self.width), bool), None)
 
     @cached_property
     def rewards(self) -> Floats:
@@ -111,7 +111,7 @@ class WholeGrid:
     def embed(self, part: System, values: Floats) -> Floats:
         """Move one value per row of a smaller system to this one's rows."""
         embedded = np.zeros(len(self.system.pair))
-        embedded[ranges(self.system.rows[part.state * self.width + part.index], np.diff(part.rows))] = values
+        embedded[ranges(self.system.rows[part.place * self.width + part.index], np.diff(part.rows))] = values
         return embedded
 
     def pure(self, chosen: Ints) -> Floats:
@@ -167,7 +167,7 @@ class WholeGrid:
         below = np.arange(len(shares)) - np.diff(system.rows)[system.cell]
         opens = np.logical_or.reduceat(shares != shares[below], system.rows[:-1]) | (system.index == 0)
         rows = np.flatnonzero(opens[system.cell] & (shares > 0))
-        state, level = system.state[system.cell[rows]], system.index[system.cell[rows]]
+        state, level = system.place[system.cell[rows]], system.index[system.cell[rows]]
         threshold = np.where(level > 0, grid.origin + grid.step * (level - 0.5), -np.inf)
         pointer = np.searchsorted(state, np.arange(model.size + 1))
         rule = Rule(pointer, threshold, model.table.action[system.pair[rows]], shares[rows])
@@ -177,12 +177,12 @@ class WholeGrid:
         from scipy.sparse import csr_array
 
         used = np.flatnonzero(shares)
-        return csr_array((shares[used], (self.system.cell[used], used)), shape=(len(self.system.state), len(shares)))
+        return csr_array((shares[used], (self.system.cell[used], used)), shape=(len(self.system.place), len(shares)))
 
     def _default(self, best: CertifiedValues) -> Ints:
         problem, system = self.problem, self.system
         model, budgets = problem.model, problem.grid.origin + problem.grid.step * np.arange(self.width)
         rule = break_ties(model, problem.extremes, np.arange(model.size), best.windows)
         entries = [a + np.searchsorted(rule.threshold[a:b], budgets, "right") - 1 for a, b in pairwise(rule.rows)]
-        pair = model.table.find_pairs(system.state, rule.action[np.concatenate(entries)])
-        return system.rows[:-1] + pair - model.table.pairs[system.state]
+        pair = model.table.find_pairs(system.place, rule.action[np.concatenate(entries)])
+        return system.rows[:-1] + pair - model.table.pairs[system.place]

@@ -121,6 +121,6 @@ def _against_optimum(
     """
     problem, system = program.problem, program.system
     by_budget = on_points(problem.grid, chosen, at_start(problem.model, best.values))[: len(weights)]
-    values, optimum = best.values[system.state, system.index], float(by_budget.max())
+    values, optimum = best.values[system.place, system.index], float(by_budget.max())
     by_action = chosen.gain * (values[system.cell] - system.backup(values))
     return optimum, float(weights @ (optimum - by_budget) + occupancy @ by_action)

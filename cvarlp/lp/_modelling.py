@@ -19,8 +19,9 @@ from cvarlp.risk._arguments import objective as checked_objective
 from cvarlp.risk._arguments import tail_mass
 from cvarlp.solvers.grid._cvxpy import checked_solver, run_cvxpy
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import CertifiedValues, make_problem
+from cvarlp.solvers.grid._problem import CertifiedValues
 from cvarlp.solvers.grid._proof import on_points
+from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, ModelWarning, SolveError
 from cvarlp.support._task import Task
@@ -89,7 +90,7 @@ class OccupancyLP:
         self._objective = checked_objective(tail_mass(alpha, confidence))
         needs_tail(self._objective)
         with Task(max_memory=max_memory) as task:
-            self._cells = WholeGrid(mdp, make_problem(model, bins, "lower", 0.0, task))
+            self._cells = WholeGrid(mdp, make_problem(model, bins, "lower", None, task))
             task.finish(None)
         table, shape = model.table, (len(mdp.states), len(mdp.actions))
         self._mdp, self._starts = mdp, start_matrix(model, self._cells.system, self._cells.width).tocsc()

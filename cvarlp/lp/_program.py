@@ -11,8 +11,9 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.grid._matrix import System
-from cvarlp.solvers.grid._problem import Problem, make_problem
+from cvarlp.solvers.grid._problem import Problem
 from cvarlp.solvers.grid._proof import at_start, between_points, on_points
+from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints, Rounding
@@ -46,13 +47,21 @@ class LinearProgram:
 
     def variables(self) -> list[str]:
         system = self.system
-        columns = (system.state[system.cell], system.index[system.cell], self.problem.model.table.action[system.pair])
+        columns = (system.place[system.cell], system.index[system.cell], self.problem.model.table.action[system.pair])
         names = [f"x_{s}_{k}_{max(a, 0)}" for s, k, a in zip(*(c.tolist() for c in columns), strict=True)]
         return names + [f"mu_{k}" for k in range(len(self.cost) - len(names))]
 
     def constraints(self) -> list[str]:
-        cells = zip(self.system.state.tolist(), self.system.index.tolist(), strict=True)
+        cells = zip(self.system.place.tolist(), self.system.index.tolist(), strict=True)
         return [*(f"flow_{s}_{k}" for s, k in cells), "start"]
+
+
+def needs_discount(model: Model) -> None:
+    if model.horizon is not None or model.discount == 1:
+        has = "discount 1" if model.horizon is None else f"a horizon of {model.horizon:,}"
+        raise ModelError(
+            f"the LP needs an infinite horizon and a discount below 1, but this model has {has}; use solve"
+        )
 
 
 def needs_tail(chosen: CVaR) -> None:
@@ -65,13 +74,14 @@ def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, tas
     from scipy.sparse import block_array, csr_array
 
     needs_tail(chosen)
-    problem = make_problem(model, bins, rounding, 0.0 if chosen.is_mean else chosen.tilt, task)
+    needs_discount(model)
+    problem = make_problem(model, bins, rounding, None, task, [chosen])
     grid, whole = problem.grid, problem.system
     # Budgets past the first that is safe from every start only cost more. For the mean, 0 is best.
     count = 1 if chosen.is_mean else min(int(problem.unknown_until[model.start > 0].max()) + grid.upper, grid.top) + 1
     starts = start_matrix(model, whole, count)
     known = problem.first_guess()
-    known[whole.state, whole.index] = 0
+    known[whole.place, whole.index] = 0
     constants = at_start(model, known)[:count]
     if grid.upper and count > 1:
         # Start weight k stands for the interval from k to k + 1, and feeds both as `between_points` says.
@@ -104,5 +114,5 @@ def start_matrix(model: Model, system: System, count: int) -> csr_array:
     """The start distributions over the system's cells. Column k is that at budget index k."""
     from scipy.sparse import csr_array
 
-    cells: Ints = np.flatnonzero((model.start[system.state] > 0) & (system.index < count))
-    return csr_array((model.start[system.state[cells]], (cells, system.index[cells])), shape=(len(system.state), count))
+    cells: Ints = np.flatnonzero((model.start[system.place] > 0) & (system.index < count))
+    return csr_array((model.start[system.place[cells]], (cells, system.index[cells])), shape=(len(system.place), count))

@@ -12,9 +12,13 @@ from cvarlp.support._rounding import CLIP_MARGIN, GRID_NUDGE, OUTWARD, ZERO_DISC
 
 
 class Grid(NamedTuple):
-    """An even grid of budgets: ``k * step`` for k from -top to top.
+    """An even grid of budgets, ``origin + k * step`` for k from `least` to `top`.
 
-    It is for rewards from which `shift` was taken. With `upper`, budgets are rounded up to it, and otherwise down.
+    Counted from `origin`, a budget moves as if `shift` had been taken from each reward. With `upper`, budgets are
+    rounded up to the grid, and otherwise down.
+
+    The paper's grid runs from ``-top``, and its shift leaves no reward positive. A `fitted` grid runs from index 0,
+    which is the budget `low`. It is `whole` if there is no discount and its step is the rewards' common unit.
     """
 
     top: int
@@ -22,6 +26,9 @@ class Grid(NamedTuple):
     shift: float
     discount: float
     upper: bool
+    fitted: bool = False
+    low: float = 0.0
+    whole: bool = False
 
     @staticmethod
     def covering(low: float, high: float, discount: float, bins: int, upper: bool) -> Grid:
@@ -31,10 +38,20 @@ class Grid(NamedTuple):
         reach = (shift - low or shift or 1.0) / (1 - discount)
         return Grid(bins // 2, reach / (bins // 2), shift, discount, upper)
 
+    @staticmethod
+    def starting_at(low: float, step: float, top: int, discount: float, whole: bool) -> Grid:
+        """The fitted grid, with the lower rounding."""
+        return Grid(top, step, -low * (1 - discount), discount, False, True, low, whole)
+
     @property
     def origin(self) -> float:
-        """The budget of index 0 for the rewards as they were before the shift."""
-        return -self.shift / (1 - self.discount)
+        """The budget of index 0."""
+        return _origin(self)
+
+    @property
+    def least(self) -> int:
+        """The first index."""
+        return _least(self)
 
 
 class Tracker(NamedTuple):
@@ -46,7 +63,9 @@ class Tracker(NamedTuple):
 
     @staticmethod
     def on(grid: Grid) -> Tracker:
-        return Tracker(grid, grid.origin - grid.top * grid.step, grid.origin + grid.top * grid.step)
+        """The tracker of a grid's policy. On a whole grid a budget stays by its point with no rounding."""
+        ends = grid.origin + grid.least * grid.step, grid.origin + grid.top * grid.step
+        return Tracker(Grid(0, 0.0, 0.0, 1.0, False) if grid.whole else grid, *ends)
 
     @staticmethod
     def unrounded(model: Model, low: float = 0.0, high: float = 0.0) -> Tracker:
@@ -63,8 +82,20 @@ class Tracker(NamedTuple):
 
 
 @shared
+def _origin(grid: Grid) -> float:
+    return grid.low if grid.fitted else -grid.shift / (1 - grid.discount)
+
+
+@shared
+def _least(grid: Grid) -> int:
+    return 0 if grid.fitted else -grid.top
+
+
+@shared
 def grid_offset(grid: Grid, reward: float) -> float:
     """A shifted reward in grid steps, nudged so that rounding noise cannot push a budget off its own point."""
+    if grid.whole:
+        return np.rint(reward / grid.step)
     nudge = GRID_NUDGE * grid.top
     return (reward - grid.shift) / grid.step + (-nudge if grid.upper else nudge)
 
@@ -82,9 +113,9 @@ def advance(tracker: Tracker, budget: float, reward: float) -> float:
     """The budget after a step that paid `reward`."""
     grid = tracker.grid
     if grid.top:
-        origin = -grid.shift / (1 - grid.discount)
+        origin = _origin(grid)
         index = int(np.rint((min(max(budget, tracker.low), tracker.high) - origin) / grid.step))
-        return origin + grid.step * grid_index(grid, index, grid_offset(grid, reward), -grid.top)
+        return origin + grid.step * grid_index(grid, index, grid_offset(grid, reward), _least(grid))
     total = budget + reward
     moved = total / max(grid.discount, ZERO_DISCOUNT)
     if grid.discount < 1 or total - budget != reward or total - reward != budget:

@@ -18,7 +18,8 @@ from cvarlp.support._ragged import Ragged, ranges
 from cvarlp.support._types import File, Ints
 
 FORMAT = "cvarlp-solution"
-VERSION = 4
+VERSION = 5  # The latest. A part of a solution that needs more than `_USUAL_VERSION` says so in its header entries.
+_USUAL_VERSION = 4
 
 Packed = tuple[dict[str, Any], dict[str, Any]]  # Entries for the header, and arrays by name.
 
@@ -102,7 +103,7 @@ def flatten(lists: Ragged) -> tuple[Ints, Any]:
 
 
 def write_archive(path: File, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    text = json.dumps({"format": FORMAT, "version": VERSION, **header}, allow_nan=False)
+    text = json.dumps({"format": FORMAT, "version": _USUAL_VERSION, **header}, allow_nan=False)
     with replacing(path) as stream:
         np.savez(stream, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 

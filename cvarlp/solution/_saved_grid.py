@@ -1,6 +1,9 @@
 """A certificate on a grid as arrays, and back. `docs/formats.md` describes each array."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid
@@ -8,6 +11,7 @@ from cvarlp.solution._archive import Archive, Packed, flatten
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid._problem import CertifiedValues
 from cvarlp.solvers.grid._proof import GridProof
+from cvarlp.support._rounding import FINEST_STEP
 
 
 def pack_grid(proof: GridProof) -> Packed:
@@ -15,18 +19,32 @@ def pack_grid(proof: GridProof) -> Packed:
     for name, side in ("lower", proof.lower), ("upper", proof.upper):
         arrays |= {f"grid_{name}": side.values, f"grid_{name}_error": [side.below, side.above]}
     arrays["window_rows"], arrays["window_ends"] = flatten(proof.lower.windows)
-    return {"step": proof.grid.step, "shift": proof.grid.shift}, arrays
+    grid = proof.grid
+    fitted = {"version": 5, "origin": grid.origin, "whole": grid.whole} if grid.fitted else {}
+    return {"step": grid.step, "shift": grid.shift} | fitted, arrays
 
 
 def unpack_grid(archive: Archive, model: Model, extremes: Extremes) -> GridProof:
-    half = archive.array("grid_lower", float, model.size, None).shape[1] - 1
-    grid = Grid(half, float(archive.header["step"]), float(archive.header["shift"]), model.discount, False)
-    if half < 1 or model.horizon or grid != Grid.covering(*model.reward_range, model.discount, 2 * half, False):
-        raise ValueError("the grid does not cover the model's returns")
-    windows = archive.windows(len(model.table.action))
+    places, table = ((model.horizon or 0) + 1) * model.size, model.table
+    top = archive.array("grid_lower", float, places, None).shape[1] - 1
+    grid, windows = _grid(archive.header, model, top), archive.windows(model.layers * len(table.action))
     values = (
-        CertifiedValues(0, archive.array(key, float, model.size, half + 1), *archive.pair(f"{key}_error"), windows)
+        CertifiedValues(0, archive.array(key, float, places, top + 1), *archive.pair(f"{key}_error"), windows)
         for key in ("grid_lower", "grid_upper")
     )
-    archive.check_cover(windows, model.table.pairs)
+    archive.check_cover(windows, np.append(0, np.cumsum(np.tile(np.diff(table.pairs), model.layers))))
     return GridProof(model, extremes, grid, *values)
+
+
+def _grid(header: dict[str, Any], model: Model, top: int) -> Grid:
+    step, shift = float(header["step"]), float(header["shift"])
+    if "origin" not in header:
+        grid = Grid(top, step, shift, model.discount, False)
+        if top < 1 or model.horizon or grid != Grid.covering(*model.reward_range, model.discount, 2 * top, False):
+            raise ValueError("the grid does not cover the model's returns")
+        return grid
+    grid = Grid.starting_at(float(header["origin"]), step, top, model.discount, bool(header["whole"]))
+    spaced = FINEST_STEP / 2 * abs(grid.origin) < step < math.inf
+    if top < 1 or not spaced or shift != grid.shift or (grid.whole and model.discount < 1):
+        raise ValueError("the grid's origin, step and shift do not agree")
+    return grid

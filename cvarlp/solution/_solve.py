@@ -1,5 +1,6 @@
 """The entry point to every model-based method."""
 
+import math
 from collections.abc import Iterable
 
 from cvarlp.model._mdp import MDP, model_of
@@ -11,10 +12,12 @@ from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._default import by_curves
 from cvarlp.solvers.grid import _proof
 from cvarlp.solvers.grid._methods import GRID_METHODS, Method
-from cvarlp.solvers.grid._problem import ACCURACY, DEFAULT_BINS, make_problem
+from cvarlp.solvers.grid._problem import ACCURACY, DEFAULT_BINS
+from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
+from cvarlp.support._types import Budgets
 
 METHODS = ("curve", *GRID_METHODS)
 
@@ -27,6 +30,7 @@ def solve(
     method: str | None = None,
     tol: float | None = None,
     bins: int | None = None,
+    budgets: Budgets = None,
     mean_weight: float = 0.0,
     solver: str | None = None,
     warm_start: bool = True,
@@ -48,12 +52,15 @@ def solve(
         In place of alpha: ``1 - alpha``. A "95% CVaR" is ``confidence=0.95``.
     method : {"curve", "vi", "pi", "lp"}, optional
         Curves, or value iteration, policy iteration or the LP on a grid. The default is "curve",
-        or "vi" if `bins` is given.
+        or "vi" if `bins` or `budgets` is given.
     tol : float, optional
         For curves, the widest ``upper - lower`` to accept. The default is 1e-4 of the answer's size,
         or, for answers near 0, 1e-7 of the rewards of a typical episode.
     bins : int, optional
         For a grid, the even number of intervals; 5,000 by default.
+    budgets : "fitted" or (low, high), optional
+        For a grid, its range. "fitted" spends the bins where decisions are made. It is the default, except that a
+        model with a discount and no horizon gets the paper's range, which holds every return.
     mean_weight : float
         Optimise ``mean_weight * mean + (1 - mean_weight) * CVaR``.
     solver : str, optional
@@ -84,10 +91,11 @@ def solve(
     """
     model = model_of(mdp)
     chosen = objectives(tail_mass(alpha, confidence), mean_weight)
-    method = ("curve" if bins is None else "vi") if method is None else method
+    method = ("curve" if bins is None and budgets is None else "vi") if method is None else method
     _arguments.one_of("method", method, METHODS)
-    if method == "curve" and (bins is not None or solver is not None):
-        raise ModelError(f"{'solver' if bins is None else 'bins'} is for the grid methods, not for the curve method")
+    for name, value in ("bins", bins), ("budgets", budgets), ("solver", solver):
+        if method == "curve" and value is not None:
+            raise ModelError(f"{name} is for the grid methods, not for the curve method")
     if method != "curve" and tol is not None:
         raise ModelError("tol is for the curve method; on a grid, bins sets the accuracy")
     with Task(time_limit, progress, threads, max_memory) as task:
@@ -95,16 +103,16 @@ def solve(
             answer = by_curves(model, chosen, tol, task)
         else:
             grid_method = Method(method, warm_start, solver)
-            answer = _on_grid(model, chosen, grid_method, DEFAULT_BINS if bins is None else bins, task)
+            answer = _on_grid(model, chosen, grid_method, DEFAULT_BINS if bins is None else bins, budgets, task)
         solution = solution_for(mdp, method, answer)
         return task.finish(solution, f" (the bracket so far is [{solution.lower!r}, {solution.upper!r}])")
 
 
-def _on_grid(model: Model, chosen: list[CVaR], method: Method, bins: int, task: Task) -> Answer[CVaR]:
+def _on_grid(model: Model, chosen: list[CVaR], method: Method, bins: int, budgets: Budgets, task: Task) -> Answer[CVaR]:
     """The answer for the first of the `chosen` objectives, by a grid solver."""
-    problem = make_problem(model, bins, "lower", 0.0 if chosen[0].is_mean else chosen[0].tilt, task)
+    problem = make_problem(model, bins, "lower", budgets, task, chosen)
     proof = _proof.prove(problem, method, task)
     error = max(proof.lower.error, proof.upper.error)
-    if method.solver is None and error > 10 * max(ACCURACY * model.span, problem.target * model.duration * 4):
+    if method.solver is None and error > 10 * max(ACCURACY * problem.span, problem.target * problem.duration * 4):
         task.stop(f"method {method.name} left an error of {error:.1e} in the values; try another method")
-    return conclude(model, chosen[0], problem.extremes, proof)
+    return conclude(model, chosen[0], problem.extremes, proof if error < math.inf else None)

@@ -22,6 +22,7 @@ UNDERFLOW = 1e-300  # More than all the probability that can underflow in one pa
 CURVE_SLACKS = 5  # At each step: the backup, its rounding outward, the windows and the budget.
 LAYER_SLACKS = 3  # At each step: a layer's backup, a tie between actions, and the first layer's residual.
 GRID_SLACKS = 2  # At each step, for a grid's lower bound: the backup, and an action that is only nearly the best.
+WHOLE_SLACKS = 1  # At each step, for a whole grid's upper bound: twice a reward's distance from its multiple.
 MIXTURE_SLACKS = 3  # At each step, for a randomised policy on a grid: the backup, and mixing its actions.
 STATE_MARGIN = 3  # One for a bound's own backup, and two for choosing the action that keeps it.
 
@@ -33,6 +34,8 @@ MOST_LAYERS = 10**7  # Whole budgets: so few that a budget's rounding cannot add
 WHOLE_RANGE = 2.0**40  # Whole returns under this size are added without rounding, with room to spare.
 ENDLESS_REACH = 2**20  # In largest rewards: far beyond the knots to which an endless model's budget is clipped.
 HALF_UNIT_RANGE = 2.0**50  # In units. Under this size, a float holds the point halfway between two returns.
+FINEST_STEP = 1e-12  # Of a fitted grid's largest budget. A policy can tell points this far apart from each other.
+WHOLE_GRID_REACH = 2.0**44  # A whole grid's largest budget in units, times the steps: a budget drifts under 1/8 unit.
 GRID_TIE = 0.25  # In allowances: how far under the best an action on a grid may be. `GRID_SLACKS` covers it.
 ZERO_DISCOUNT = 1e-200  # Stands in for a discount of 0, which cannot divide.
 NEGLIGIBLE_VALUE = 1e-200  # In units of cost. A smaller value counts as 0, since subnormal numbers are slow.

@@ -15,5 +15,6 @@ Label: TypeAlias = Any
 Start: TypeAlias = Label | Mapping[Label, float]
 Sense: TypeAlias = Literal["reward", "cost"]
 Rounding: TypeAlias = Literal["lower", "upper"]
+Budgets: TypeAlias = Literal["fitted"] | tuple[float, float] | None
 File: TypeAlias = str | PathLike[str]
 TerminalValue = Mapping[Any, float] | Callable[[Any], float] | None

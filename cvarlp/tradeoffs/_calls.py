@@ -10,7 +10,8 @@ from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import policy_for
 from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.solution._solve import solve
-from cvarlp.solvers.grid._problem import DEFAULT_BINS, make_problem
+from cvarlp.solvers.grid._problem import DEFAULT_BINS
+from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ConstraintError, ModelError, SolveError
 from cvarlp.support._task import Task
@@ -168,7 +169,7 @@ def _on_grid(mdp: MDP, alpha: float, level: float, bins: int, task: Task) -> Con
     model = model_of(mdp)
     with task.guard():
         search = _lagrangian.MultiplierSearch(
-            WholeGrid(mdp, make_problem(model, bins, "lower", 0.0, task)), alpha, level, task
+            WholeGrid(mdp, make_problem(model, bins, "lower", None, task)), alpha, level, task
         )
         if not search.feasible:
             try:

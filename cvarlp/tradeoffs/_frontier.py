@@ -57,7 +57,8 @@ def frontier(
     confidence : float
         In place of alpha: ``1 - alpha``.
     **options
-        Passed to each `solve`: `method`, `tol`, `bins`, `solver`, `warm_start`, `threads`, `max_memory` and `progress`.
+        Passed to each `solve`: `method`, `tol`, `bins`, `budgets`, `solver`, `warm_start`, `threads`,
+        `max_memory` and `progress`.
         A `time_limit`, in seconds, is for the whole frontier.
 
     Raises
@@ -116,7 +117,11 @@ class _Tracer:
         if weight in self.spots:
             return
         self._task.check()
-        options = self._options if self._options.keys() & {"method", "tol", "bins"} else self._options | {"tol": tol}
+        options = (
+            self._options
+            if self._options.keys() & {"method", "tol", "bins", "budgets"}
+            else self._options | {"tol": tol}
+        )
         try:
             solution = solve(self._mdp, self._alpha, mean_weight=weight, time_limit=self._task.time_left, **options)
             plan, sign = plan_for(self._mdp, solution.policy), self._model.sign

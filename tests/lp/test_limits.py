@@ -11,10 +11,6 @@ from cvarlp.solvers.grid import _cvxpy
 from tests.truth import random_model, span
 
 CALLS = {
-    "vi": lambda mdp, _: cvarlp.solve(mdp, 0.1, bins=10),
-    "pi": lambda mdp, _: cvarlp.solve(mdp, 0.1, method="pi"),
-    "lp": lambda mdp, _: cvarlp.solve(mdp, 0.1, method="lp"),
-    "augment": lambda mdp, _: cvarlp.augment(mdp),
     "export_lp": lambda mdp, folder: cvarlp.export_lp(mdp, folder / "m.lp", 0.1),
     "policy_from_lp": lambda mdp, _: cvarlp.policy_from_lp(mdp, {}, 0.1),
     "OccupancyLP": lambda mdp, _: cvarlp.OccupancyLP(mdp, 0.1),

@@ -12,10 +12,11 @@ from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._table import NO_ACTION
 from cvarlp.solvers.grid._matrix import compile_rows
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import DEFAULT_BINS, FEWER_BINS, CertifiedValues, Problem, make_problem
+from cvarlp.solvers.grid._problem import DEFAULT_BINS, FEWER_BINS, CertifiedValues, Problem
+from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support import _arguments
 from cvarlp.support._task import Task
-from cvarlp.support._types import Floats, Rounding
+from cvarlp.support._types import Budgets, Floats, Rounding
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -33,12 +34,16 @@ class GridValues:
 
     iterations: int
     _certified: CertifiedValues = field(repr=False)
+    _augmented: AugmentedMDP = field(repr=False)
 
     @property
     def values(self) -> Floats:
-        """The paper's value function, by state and budget, for the shifted rewards."""
-        held = self._certified.values
-        return np.pad(held, ((0, 0), (held.shape[1] - 1, 0)), mode="edge")
+        """The paper's value function, by state and budget: the best ``E min(0, R + z) - min(0, z)``, as rounded.
+
+        `R` is the return less the shift. Under a horizon the step is one more axis, the first, from 0 to the horizon.
+        A state from which no policy is sure to end has -inf.
+        """
+        return _as_stated(self._augmented.mdp, self._augmented._problem, self._certified.values)  # noqa: SLF001
 
     @property
     def error(self) -> float:
@@ -48,9 +53,10 @@ class GridValues:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AugmentedMDP:
-    """A risk-neutral MDP whose cell ``s * (bins + 1) + k`` is state ``mdp.states[s]`` with budget ``budgets[k]``.
+    """A risk-neutral MDP whose cell ``s * len(budgets) + k`` is state ``mdp.states[s]`` with budget ``budgets[k]``.
 
-    It is in rewards, whatever the model's sense, and `shift` has been taken from each of them.
+    It is in rewards, whatever the model's sense, and `shift` has been taken from each of them. Under a horizon
+    the same matrices serve at every step, and `final` is paid after the last.
     """
 
     mdp: MDP
@@ -58,20 +64,29 @@ class AugmentedMDP:
 
     @property
     def shift(self) -> float:
-        """The largest reward if that is positive, or else 0."""
-        return self._problem.grid.shift
+        """On the paper's range, the largest reward if that is positive. Otherwise 0."""
+        return 0.0 if self._problem.grid.fitted else self._problem.grid.shift
 
     @property
     def budgets(self) -> Floats:
-        """The ``bins + 1`` grid points, from -r_gamma to r_gamma."""
+        """The grid's points: ``bins + 1``, or fewer if the step is the rewards' common unit."""
         grid = self._problem.grid
-        return grid.step * np.arange(-grid.top, grid.top + 1)
+        return grid.low + grid.step * np.arange(grid.least, grid.top + 1)
+
+    @property
+    def final(self) -> Floats:
+        """By cell, the value at the horizon. It is 0 unless the model has a horizon and terminal values."""
+        problem = self._problem
+        if problem.model.final is None:
+            return np.zeros(len(self.mdp.states) * len(self.budgets))
+        return (problem.of_sure_returns(problem.model.final[: len(self.mdp.states)]) - _at_rest(problem)).ravel()
 
     @property
     def transitions(self) -> tuple[csr_array, ...]:
         """One CSR array per action, compiled on first use.
 
-        The row of an unavailable action is empty. In a terminal state every action stays put.
+        The row of an unavailable action is empty, as is that of one that risks a dead end. In a terminal state
+        every action stays put.
         """
         return self._compiled[0]
 
@@ -110,42 +125,71 @@ class AugmentedMDP:
         chosen = Method(method, warm_start, solver, matrix_free)
         with Task(time_limit, progress) as task:
             certified = chosen.run(self._problem, task)
-            return task.finish(GridValues(certified.iterations, certified))
+            return task.finish(GridValues(certified.iterations, certified, self))
 
     def __repr__(self) -> str:
         grid = self._problem.grid
         rounding = "upper" if grid.upper else "lower"
-        return f"<AugmentedMDP: {len(self.mdp.states):,} states x {2 * grid.top + 1:,} budgets, {rounding} rounding>"
+        return f"<AugmentedMDP: {len(self.mdp.states):,} states x {len(self.budgets):,} budgets, {rounding} rounding>"
 
     @cached_property
     def _compiled(self) -> tuple[tuple[csr_array, ...], Floats]:
-        table, grid, states, actions = self._problem.model.table, self._problem.grid, self.mdp.states, self.mdp.actions
-        width, terminal = 2 * grid.top + 1, table.action == NO_ACTION
-        size = width * (12 * len(table.reward) + len(states) * (24 * len(actions) + 64))
-        _arguments.fits(f"the matrices for {width - 1:,} bins", size, self._problem.max_memory, FEWER_BINS)
-        index, owner = np.tile(np.arange(-grid.top, grid.top + 1), len(states)), table.pair_state
+        model, problem, actions = model_of(self.mdp), self._problem, self.mdp.actions
+        table, grid, width = model.table, problem.grid, len(self.budgets)
+        size = width * (12 * len(table.reward) + model.size * (24 * len(actions) + 64))
+        _arguments.fits(f"the matrices for {width - 1:,} bins", size, problem.max_memory, FEWER_BINS)
+        index, owner = np.tile(np.arange(grid.least, grid.top + 1), model.size), table.pair_state
+        columns = np.arange(len(index)).reshape(-1, width)
+        kept = True if model.reduction is None else model.reduction.kept
+        at_rest = np.tile(_at_rest(problem), model.size) if grid.fitted else None
         matrices, rewards = [], np.empty((len(actions), len(index)))
         for action in range(len(actions)):
-            pair, offered = np.full(len(states), -1), np.flatnonzero(terminal | (table.action == action))
+            pair, offered = np.full(model.size, -1), np.flatnonzero(kept & np.isin(table.action, (NO_ACTION, action)))
             pair[owner[offered]] = offered
-            matrix, rewards[action] = compile_rows(table, grid, 0.0, np.repeat(pair, width), index, -grid.top)
+            rows = np.repeat(pair, width), index, np.zeros_like(index)
+            matrix, rewards[action] = compile_rows(table, grid, 0.0, *rows, columns, np.empty((0, 0)))
+            if at_rest is not None:
+                rewards[action] += grid.discount * (matrix @ at_rest) - at_rest
             matrices.append(matrix)
         return tuple(matrices), rewards
 
 
+def _at_rest(problem: Problem) -> Floats:
+    """By index, the value of a return of 0. The paper's values and rewards are relative to it."""
+    return problem.of_sure_returns(np.zeros(1))[0]
+
+
+def _as_stated(mdp: MDP, problem: Problem, held: Floats) -> Floats:
+    """The solvers' values as the paper defines them, on the states of the whole model."""
+    model = model_of(mdp)
+    if not problem.grid.fitted:
+        return np.pad(held, ((0, 0), (problem.grid.top, 0)), mode="edge")
+    values = held - _at_rest(problem)
+    if model.reduction is not None:
+        return np.where(model.reduction.node[:, None] < 0, -np.inf, values[model.reduction.node])
+    return values if model.horizon is None else values.reshape(model.horizon + 1, model.size, -1)
+
+
 def augment(
-    mdp: MDP, bins: int = DEFAULT_BINS, rounding: Rounding = "lower", *, max_memory: float = _arguments.MAX_MEMORY
+    mdp: MDP,
+    bins: int = DEFAULT_BINS,
+    rounding: Rounding = "lower",
+    *,
+    budgets: Budgets = None,
+    max_memory: float = _arguments.MAX_MEMORY,
 ) -> AugmentedMDP:
     """Augment a model with a budget on a grid.
 
     Parameters
     ----------
     mdp : MDP
-        With no horizon and a discount below 1.
+        If it has loops but no discount or horizon, only an episode's last step may gain.
     bins : int
-        The even number of intervals on [-r_gamma, r_gamma].
+        The even number of intervals.
     rounding : {"lower", "upper"}
         Which way each new budget is rounded, and so which bound the values give.
+    budgets : "fitted" or (low, high), optional
+        The range of the grid. With a discount and no horizon the default is the paper's, [-r_gamma, r_gamma].
     max_memory : float
         In bytes. Larger work is refused.
 
@@ -159,4 +203,4 @@ def augment(
     True
     """
     with Task(max_memory=max_memory) as task:
-        return AugmentedMDP(mdp, task.finish(make_problem(model_of(mdp), bins, rounding, 0.0, task)))
+        return AugmentedMDP(mdp, task.finish(make_problem(model_of(mdp), bins, rounding, budgets, task)))

@@ -1,8 +1,9 @@
 """The paper's operator on the grid, matrix-free.
 
-Values are held for the budget indices 0 to `top` only. Shifted rewards are never positive, so a
-budget at or below 0 stays there, and all such cells hold the risk-neutral value: column 0 stands
-for them all.
+Values are held by place, which is ``step * states + state``, for the budget indices 0 to `top`. A budget under index 0
+moves up to it, and the distance is paid as a loss. On the paper's grid that is exact: shifted rewards are never
+positive, so all such cells hold the risk-neutral value. On a fitted grid it gives a lower bound. There the upper
+rounding never leaves its two end points: the first is worth the budget plus the mean, and the last is worth 0.
 """
 
 import numpy as np
@@ -22,6 +23,15 @@ _SET_UP = 32  # What it costs to start on a stretch, in cells.
 def redistributed(budget: float, reward: float, tilt: float) -> float:
     """The paper's reward, ``min(0, z + r) - min(0, z)``, with a share `tilt` of the plain one."""
     return tilt * reward + (1 - tilt) * min(0.0, max(budget, 0.0) + reward)
+
+
+@shared
+def move(grid: Grid, tilt: float, index: int, reward: float, least: int) -> tuple[int, float]:
+    """The budget index after one outcome, kept at or above `least`, and the paper's reward for that outcome."""
+    paid = reward - grid.shift
+    if grid.fitted and grid.upper and (index == 0 or index == grid.top):
+        return index, tilt * paid if index else paid
+    return grid_index(grid, index, grid_offset(grid, reward), least), redistributed(index * grid.step, paid, tilt)
 
 
 @kernel
@@ -97,6 +107,13 @@ def _back_up(
             q[unsigned(k)] += chance * redistributed(k * grid.step, paid, tilt)
         for k in range(first, last):
             q[unsigned(k)] += weight * source[reached[unsigned(k)]]
+    if grid.fitted and grid.upper:
+        for k in (0, grid.top):
+            if first <= k < last:
+                q[k] = 0.0
+                for o in range(outcomes[pair], end):
+                    paid = move(grid, tilt, k, reward[o], 0)[1]
+                    q[k] += probability[o] * (paid + grid.discount * values[successor[o], k])
 
 
 @kernel
@@ -110,7 +127,7 @@ def _stale(table: Table, grid: Grid, state: int, spans: Records, moved: Records)
                 begin, end = moved[table.successor[o]].begin, moved[table.successor[o]].end
                 if begin < end:
                     offset = grid_offset(grid, table.reward[o])
-                    low = min(low, grid.discount * (begin - 1) - offset)
+                    low = min(low, grid.discount * (begin - 1) - offset if begin else -np.inf)
                     high = max(high, grid.discount * end - offset + 1 if end <= grid.top else np.inf)
             low, high = max(low, spans[pair].begin), min(high, spans[pair].end)
             if low < high:
@@ -124,14 +141,18 @@ def sweep(
     grid: Grid,
     tilt: float,
     values: Floats,
+    stride: int,
     order: Ints,
+    unknown_from: int,
     unknown_until: Ints,
     spans: Records,
     moved: Records,
     notable: float,
     full: bool,
 ) -> tuple[float, int]:
-    """Update cells among ``1 : unknown_until[s]`` in place; return the largest change and the work done.
+    """Update the unknown cells of the places in `order`; return the largest change and the work done.
+
+    The next step's values lie `stride` places ahead. Only full sweeps serve a stride other than 0.
 
     A full sweep tries every action in every cell, and records in `spans` the stretch of budgets where
     each pair won. Other sweeps try a pair within its stretch only, and only where its successors moved.
@@ -140,14 +161,16 @@ def sweep(
     q, mix, best = np.empty(grid.top + 1), np.empty(grid.top + 1), np.empty(grid.top + 1)
     winner, reached = np.zeros(grid.top + 1, np.int64), np.empty(grid.top + 1, np.uint64)
     change, work = np.zeros(grid.top + 1), 0
-    for s in order:
-        (begin, end), row = (1, unknown_until[s]) if full else _stale(table, grid, s, spans, moved), values[s]
+    for place in order:
+        s = place % stride if stride else place
+        row, ahead = values[place], values[place - s + stride :]
+        begin, end = (unknown_from, unknown_until[place]) if full else _stale(table, grid, s, spans, moved)
         for k in range(begin, end):
             best[unsigned(k)] = -np.inf
         for pair in range(table.pairs[s], table.pairs[s + 1]):
             first, last = (begin, end) if full else (max(begin, spans[pair].begin), min(end, spans[pair].end))
             if first < last:
-                _back_up(table, grid, tilt, values, pair, first, last, q, mix, reached)
+                _back_up(table, grid, tilt, ahead, pair, first, last, q, mix, reached)
                 work += (last - first + _SET_UP) * (table.outcomes[pair + 1] - table.outcomes[pair])
                 for k in range(first, last):
                     i = unsigned(k)
@@ -164,8 +187,8 @@ def sweep(
             first, last = min(first, k if step > notable else end), max(last, k + 1 if step > notable else 0)
         moved[s].begin, moved[s].end = first, last
         if full:
-            first = 1
-            for k in range(2, end + 1):
+            first = begin
+            for k in range(begin + 1, end + 1):
                 if k == end or winner[unsigned(k)] != winner[unsigned(first)]:
                     pair = winner[first]
                     spans[pair].begin, spans[pair].end = min(spans[pair].begin, first), k
@@ -177,27 +200,31 @@ def sweep(
 
 
 @kernel
-def certify(table: Table, grid: Grid, tilt: float, values: Floats, slack: float) -> tuple[float, float, Ragged]:
-    """The least and the greatest of ``Tv - v`` over every cell, known ones too, and each pair's windows.
+def certify(
+    table: Table, grid: Grid, tilt: float, values: Floats, stride: int, slack: float
+) -> tuple[float, float, Ragged]:
+    """The least and the greatest of ``Tv - v`` over every cell, known ones too, and each pair's windows by step.
 
     A pair's windows hold the indices where its ``q - v`` is within `slack` of the state's least
     residual, or above it. They are given with their ends halfway between indices.
     """
     size, pairs = grid.top + 1, table.pairs
     most = 1
-    for s in range(len(values)):
+    for s in range(len(pairs) - 1):
         most = max(most, pairs[s + 1] - pairs[s])
     q, mix, best, reached = np.empty((most, size)), np.empty(size), np.empty(size), np.empty(size, np.uint64)
-    first, last = np.zeros(pairs[-1], np.int64), np.zeros(pairs[-1], np.int64)
+    lists = pairs[-1] * (len(values) // stride - 1 if stride else 1)
+    first, last = np.zeros(lists, np.int64), np.zeros(lists, np.int64)
     ends, count = np.empty(64), 0
     low, high = np.inf, -np.inf
-    for s in range(len(values)):
-        row = values[s]
+    for place in range(len(values) - stride):
+        s, earlier = (place % stride, place // stride * pairs[-1]) if stride else (place, 0)
+        row, ahead = values[place], values[place - s + stride :]
         for k in range(size):
             best[k] = -np.inf
         for pair in range(pairs[s], pairs[s + 1]):
             gain = q[pair - pairs[s]]
-            _back_up(table, grid, tilt, values, pair, 0, size, gain, mix, reached)
+            _back_up(table, grid, tilt, ahead, pair, 0, size, gain, mix, reached)
             for k in range(size):
                 gain[k] -= row[k]
                 best[k] = max(best[k], gain[k])
@@ -207,7 +234,7 @@ def certify(table: Table, grid: Grid, tilt: float, values: Floats, slack: float)
         low = min(low, least)
         for pair in range(pairs[s], pairs[s + 1]):
             ends = reserve(ends, count + size + 2)
-            gain, first[pair], inside = q[pair - pairs[s]], count // 2, False
+            gain, first[earlier + pair], inside = q[pair - pairs[s]], count // 2, False
             for k in range(size):
                 if (gain[k] >= least - slack) != inside:
                     ends[count] = k - 0.5 if k else -np.inf
@@ -215,5 +242,5 @@ def certify(table: Table, grid: Grid, tilt: float, values: Floats, slack: float)
             if inside:
                 ends[count] = np.inf
                 count += 1
-            last[pair] = count // 2
+            last[earlier + pair] = count // 2
     return low, high, Ragged(first, last, ends[:count].copy())

@@ -27,19 +27,19 @@ def linear_program(problem: Problem, values: Floats, task: Task, warm_start: boo
         task.check()
         # Tolerances are absolute, so rewards are scaled to order one.
         system, scale = problem.system, problem.reward_scale
-        if not len(system.state):
+        if not len(system.place):
             return 0
         basis = None
         if warm_start and solver is None:
             matrix_free(problem, values, task)
             basis = greedy_rows(system, values)
         task.check()
-        task.show(f"linear program: {len(system.state):,} rows, {len(system.pair):,} columns")
+        task.show(f"linear program: {len(system.place):,} rows, {len(system.pair):,} columns")
         if solver is None:
             duals, iterations = _highs(system, system.constant / scale, basis, task)
         else:
             duals, iterations = _cvxpy(system, system.constant / scale, solver, task)
-        values[system.state, system.index] = scale * duals
+        values[system.place, system.index] = scale * duals
     return iterations
 
 
@@ -47,7 +47,7 @@ def _cvxpy(system: System, gains: Floats, solver: str, task: Task) -> tuple[Floa
     """The values and the iteration count, from the LP over the values, by a solver of cvxpy."""
     import cvxpy
 
-    values = cvxpy.Variable(len(system.state))
+    values = cvxpy.Variable(len(system.place))
     program = cvxpy.Problem(cvxpy.Minimize(cvxpy.mean(values)), [system.flow().T @ values >= gains])
     if not run_cvxpy(program, solver, task):
         raise Stop(f"{solver} called a feasible LP infeasible; try another solver")
@@ -62,19 +62,19 @@ def _highs(system: System, gains: Floats, basis: Ints | None, task: Task) -> tup
         if status == highspy.HighsStatus.kError:
             raise Stop(f"HiGHS refused {step}; try another method")
 
-    highs, (rows, columns) = highspy.Highs(), (len(system.state), len(gains))
+    highs, (rows, columns) = highspy.Highs(), (len(system.place), len(gains))
     options: dict[str, Any] = {"output_flag": False, "solver": "simplex", **HIGHS_OPTIONS}
     if basis is not None:
         options["simplex_strategy"] = 4  # A policy's basis is primal feasible.
     for name, value in options.items():
         require(highs.setOptionValue(name, value), f"the option {name}")
-    flow, program = system.flow().tocsc(), highspy.HighsLp()
-    program.num_row_, program.num_col_ = rows, columns
-    program.col_cost_, program.col_lower_, program.col_upper_ = (-gains, np.zeros(columns), np.full(columns, np.inf))
-    program.row_lower_ = program.row_upper_ = np.ones(rows)
-    program.a_matrix_.start_, program.a_matrix_.index_ = flow.indptr, flow.indices
-    program.a_matrix_.value_ = flow.data
-    require(highs.passModel(program), "the model")
+    flow, ones, zeros = system.flow(), np.ones(rows), np.zeros(columns)
+    # As arguments the arrays are read in place. As fields of a `HighsLp` they are copied one number at a time.
+    layout = columns, rows, flow.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0
+    bounds = zeros, np.full(columns, np.inf), ones, ones
+    matrix = flow.indptr, flow.indices, flow.data
+    require(highs.passModel(*layout, -gains, *bounds, *matrix, np.zeros(columns, np.int32)), "the model")
+    del flow, matrix
     if basis is not None:
         start, basic = highspy.HighsBasis(), np.zeros(columns, bool)
         basic[basis] = True

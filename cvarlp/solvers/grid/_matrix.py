@@ -9,28 +9,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from cvarlp.model._model import Model
 from cvarlp.model._table import Table, owners
-from cvarlp.policy._budget import Grid, grid_index, grid_offset
-from cvarlp.solvers.grid._kernels import redistributed
+from cvarlp.policy._budget import Grid
+from cvarlp.solvers.grid._kernels import move
 from cvarlp.support._errors import ModelError
 from cvarlp.support._jit import kernel
 from cvarlp.support._ragged import ranges
-from cvarlp.support._types import Floats, Ints
+from cvarlp.support._types import Flags, Floats, Ints
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+    from scipy.sparse import csc_array, csr_array
 
 
 @dataclass(frozen=True)
 class System:
     """The operator on some cells, as ``v[cell] = max over its rows of (constant + transitions @ v)``.
 
-    Cell `c` is (state[c], index[c]). It has the rows ``rows[c] : rows[c + 1]``, one per action, and
-    `pair` names each row's. `transitions` includes the discount, and `constant` the value of all
-    that flows to other cells.
+    Cell `c` is (place[c], index[c]), where a place is ``step * states + state``. It has the rows
+    ``rows[c] : rows[c + 1]``, one per action, and `pair` names each row's. `transitions` includes the discount, and
+    `constant` the value of all that flows to other cells.
     """
 
-    state: Ints
+    place: Ints
     index: Ints
     rows: Ints
     pair: Ints
@@ -47,7 +48,7 @@ class System:
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import dijkstra
 
-        size, edges = len(self.state), self.transitions
+        size, edges = len(self.place), self.transitions
         if not len(sources):
             cells = sources
         else:
@@ -56,7 +57,7 @@ class System:
         count = np.diff(self.rows)[cells]
         rows, pointer = ranges(self.rows[cells], count), np.append(0, np.cumsum(count))
         parts = self.pair[rows], edges[rows][:, cells], self.constant[rows]
-        return System(self.state[cells], self.index[cells], pointer, *parts), cells
+        return System(self.place[cells], self.index[cells], pointer, *parts), cells
 
     def backup(self, values: Floats) -> Floats:
         return self.constant + self.transitions @ values
@@ -64,45 +65,73 @@ class System:
     def best(self, q: Floats) -> Floats:
         return np.maximum.reduceat(q, self.rows[:-1])
 
-    def flow(self) -> csr_array:
+    def flow(self) -> csc_array:
         """Flow balance: row c of ``flow() @ occupancy`` is what leaves cell c less what enters it."""
         from scipy.sparse import csr_array
 
         count = len(self.pair)
-        leaving = csr_array((np.ones(count), np.arange(count), self.rows), shape=(len(self.state), count))
-        return (leaving - self.transitions.T).tocsr()
+        pattern = self.cell.astype(np.int32), np.arange(count + 1, dtype=np.int32)
+        return (csr_array((np.ones(count), *pattern), shape=self.transitions.shape) - self.transitions).T
 
 
 def compile_rows(
-    table: Table, grid: Grid, tilt: float, pair: Ints, index: Ints, least: int
+    table: Table, grid: Grid, tilt: float, pair: Ints, index: Ints, ahead: Ints, columns: Ints, known: Floats
 ) -> tuple[csr_array, Floats]:
     """One row of transition probabilities, and one reward, for each (pair, budget index).
 
-    Columns run over the states, and within each over the indices from `least` to `top`. A pair of
-    -1 gives an empty row, with reward -inf.
+    A row's successors are the places from `ahead` on. `columns` numbers the cells, by place and by index up to `top`.
+    A cell whose number is -1 has no column, and its `known` value is added to the reward. A pair of -1 gives an empty
+    row, with reward -inf.
     """
     from scipy.sparse import csr_array
 
-    pointer = np.append(0, np.cumsum(np.where(pair >= 0, np.diff(table.outcomes)[pair], 0)))
-    width = (len(table.pairs) - 1) * (grid.top - least + 1)
-    if max(width, pointer[-1]) >= 2**31:
+    most, width = int(np.diff(table.outcomes)[pair[pair >= 0]].sum()), int(columns.max()) + 1
+    if max(width, most) >= 2**31:
         raise ModelError("the matrices are past the limit of 2**31 entries; use fewer bins")
-    columns, chances, rewards = np.empty(pointer[-1], np.int32), np.empty(pointer[-1]), np.empty(len(pair))
-    _fill(table, grid, tilt, pair, index, least, columns, chances, rewards)
-    matrix = csr_array((chances, columns, pointer.astype(np.int32)), shape=(len(pair), width))
+    pointer, column, chance = np.zeros(len(pair) + 1, np.int32), np.empty(most, np.int32), np.empty(most)
+    rewards = _fill(table, grid, tilt, pair, index, ahead, columns, known, pointer, column, chance)
+    matrix = csr_array((chance[: pointer[-1]], column[: pointer[-1]], pointer), shape=(len(pair), width))
     matrix.sum_duplicates()
     return matrix, rewards
 
 
-def compile_system(table: Table, grid: Grid, tilt: float, state: Ints, index: Ints, known: Floats) -> System:
-    """The system on the given cells; every other cell keeps its value in `known`."""
+def compile_system(model: Model, grid: Grid, tilt: float, cells: Flags, known: Floats) -> System:
+    """The system on the `cells` that are flagged, by place and index. Every other cell keeps its value in `known`."""
+    table, columns = model.table, np.full(cells.shape, -1)
+    place, index = np.divmod(np.flatnonzero(cells), cells.shape[1])
+    columns[place, index], state = np.arange(len(place)), place % model.size
     choices = np.diff(table.pairs)[state]
-    pair = ranges(table.pairs[state], choices)
-    matrix, rewards = compile_rows(table, grid, tilt, pair, np.repeat(index, choices), 0)
+    pair, ahead = ranges(table.pairs[state], choices), np.repeat(place - state + model.stride, choices)
+    matrix, constant = compile_rows(table, grid, tilt, pair, np.repeat(index, choices), ahead, columns, known)
     matrix.data *= grid.discount
-    cells, outside = state * (grid.top + 1) + index, known.ravel().copy()
-    outside[cells] = 0
-    return System(state, index, np.append(0, np.cumsum(choices)), pair, matrix[:, cells], rewards + matrix @ outside)
+    return System(place, index, np.append(0, np.cumsum(choices)), pair, matrix, constant)
+
+
+def reached_cells(model: Model, grid: Grid, among: Flags, budgets: Ints) -> Flags:
+    """The cells that some policy reaches from the start with one of these budget indices, and within `among`."""
+    reached = np.zeros(among.shape, bool)
+    reached[np.ix_(model.starts, budgets)] = True
+    reached &= among
+    _spread(model.table, grid, model.stride, among, reached)
+    return reached
+
+
+@kernel
+def _spread(table: Table, grid: Grid, stride: int, among: Flags, reached: Flags) -> None:
+    """Flag in `reached` all the cells of `among` to which those that are flagged lead."""
+    width = grid.top + 1
+    waiting, count = np.empty(reached.size, np.int64), 0
+    for cell in range(reached.size):
+        if reached[cell // width, cell % width]:
+            waiting[count], count = cell, count + 1
+    while count:
+        count -= 1
+        place, index = waiting[count] // width, waiting[count] % width
+        s = place % stride if stride else place
+        for o in range(table.outcomes[table.pairs[s]], table.outcomes[table.pairs[s + 1]]):
+            following, k = place - s + stride + table.successor[o], move(grid, 0.0, index, table.reward[o], 0)[0]
+            if among[following, k] and not reached[following, k]:
+                reached[following, k], waiting[count], count = True, following * width + k, count + 1
 
 
 @kernel
@@ -112,18 +141,26 @@ def _fill(
     tilt: float,
     pair: Ints,
     index: Ints,
-    least: int,
-    columns: NDArray[np.int32],
-    chances: Floats,
-    rewards: Floats,
-) -> None:
+    ahead: Ints,
+    columns: Ints,
+    known: Floats,
+    pointer: NDArray[np.int32],
+    column: NDArray[np.int32],
+    chance: Floats,
+) -> Floats:
     _, _, outcomes, successor, probability, reward = table
-    width, entry = grid.top - least + 1, 0
+    least, entry, rewards = grid.top + 1 - columns.shape[1], 0, np.empty(len(pair))
     for row in range(len(pair)):
         rewards[row] = -np.inf if pair[row] < 0 else 0.0
         if pair[row] >= 0:
             for o in range(outcomes[pair[row]], outcomes[pair[row] + 1]):
-                reached = grid_index(grid, index[row], grid_offset(grid, reward[o]), least)
-                columns[entry], chances[entry] = successor[o] * width + reached - least, probability[o]
-                rewards[row] += probability[o] * redistributed(index[row] * grid.step, reward[o] - grid.shift, tilt)
-                entry += 1
+                reached, paid = move(grid, tilt, index[row], reward[o], least)
+                place = ahead[row] + successor[o]
+                if columns[place, reached - least] < 0:
+                    paid += grid.discount * known[place, reached - least]
+                else:
+                    column[entry], chance[entry] = columns[place, reached - least], probability[o]
+                    entry += 1
+                rewards[row] += probability[o] * paid
+        pointer[row + 1] = entry
+    return rewards

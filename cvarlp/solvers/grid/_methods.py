@@ -10,6 +10,7 @@ from cvarlp.solvers.grid._problem import CertifiedValues, Problem
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
+from cvarlp.support._types import Floats
 
 GRID_METHODS = ("vi", "pi", "lp")
 _ROUGH = 1e-3  # Of the return span. First-order solvers come well within this unless they gave up.
@@ -42,8 +43,20 @@ class Method:
             iterations = _value_iteration.matrix_free(problem, values, task)
         else:
             iterations = _value_iteration.sparse(problem, values, task)
+        if problem.model.horizon is not None and not (self.name == "vi" and self.matrix_free):
+            values = _with_unreached(problem, values, task)
         certified = problem.certify(values, iterations)
-        floor = 10 * problem.rounding_error * problem.model.duration
-        if self.solver is not None and certified.error > _ROUGH * problem.model.span + floor:
+        floor = 10 * problem.rounding_error * problem.duration
+        if self.solver is not None and certified.error > _ROUGH * problem.span + floor:
             task.stop(f"{self.solver} left an error of {certified.error:.1e} in the values; try another solver")
         return certified
+
+
+def _with_unreached(problem: Problem, values: Floats, task: Task) -> Floats:
+    """The system's values, and those of value iteration in the cells that the start does not reach."""
+    if task.reason is not None:
+        return values
+    filled, system = problem.first_guess(), problem.system
+    _value_iteration.matrix_free(problem, filled, task)
+    filled[system.place, system.index] = values[system.place, system.index]
+    return filled

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvarlp.model._table import first_largest
+from cvarlp.solvers.extremes._extremes import greedy
 from cvarlp.solvers.grid._matrix import System
 from cvarlp.solvers.grid._problem import Problem
 from cvarlp.solvers.grid._value_iteration import matrix_free
 from cvarlp.support import _krylov
 from cvarlp.support._rounding import UNIT
-from cvarlp.support._task import Task
+from cvarlp.support._task import Stop, Task
 from cvarlp.support._types import Floats, Ints
 
 if TYPE_CHECKING:
@@ -31,15 +32,20 @@ def policy_iteration(problem: Problem, values: Floats, task: Task, warm_start: b
     with task.guard():
         task.check()
         system = problem.system
-        if not len(system.state):
+        if not len(system.place):
             return 0
+        model = problem.model
         if warm_start:
-            matrix_free(problem, values, task, 1000 * problem.target)
+            matrix_free(problem, values, task, (1 if model.endless else 1000) * problem.target)
         chosen = greedy_rows(system, values)
+        if model.endless and not warm_start:
+            # The first policy has to end, as the risk-neutral one does.
+            neutral = greedy(model, problem.extremes.mean.lower)[0] - model.table.pairs[:-1]
+            chosen = system.rows[:-1] + neutral[system.place]
         while True:
             task.check()
             current = solve_chain(system.transitions[chosen], system.constant[chosen], task)
-            values[system.state, system.index] = current
+            values[system.place, system.index] = current
             evaluations += 1
             q = system.backup(current)
             best = first_largest(q, system.rows)
@@ -54,11 +60,11 @@ def policy_iteration(problem: Problem, values: Floats, task: Task, warm_start: b
 
 def greedy_rows(system: System, values: Floats) -> Ints:
     """Each cell's best row under the `values`."""
-    return first_largest(system.backup(values[system.state, system.index]), system.rows)
+    return first_largest(system.backup(values[system.place, system.index]), system.rows)
 
 
 def solve_chain(transitions: csr_array, constant: Floats, task: Task) -> Floats:
-    """Solve ``x = constant + transitions @ x`` for discounted transitions; `constant` may have columns.
+    """Solve ``x = constant + transitions @ x`` for transitions that are discounted or end; `constant` may have columns.
 
     Factoring the whole matrix fills it in. Sorted by component it is block triangular, so only
     the large blocks need much work.
@@ -90,12 +96,15 @@ def _by_factors(block: csr_array, constant: Floats, reorder: bool) -> Floats:
     from scipy.sparse import eye_array
     from scipy.sparse.linalg import splu
 
-    factors = splu(
-        (eye_array(len(constant), format="csr") - block).T,
-        permc_spec="MMD_AT_PLUS_A" if reorder else "NATURAL",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    )
+    try:
+        factors = splu(
+            (eye_array(len(constant), format="csr") - block).T,
+            permc_spec="MMD_AT_PLUS_A" if reorder else "NATURAL",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        raise Stop("a policy takes so long to end that floating point cannot evaluate it; try another method") from None
     return factors.solve(constant, trans="T")
 
 

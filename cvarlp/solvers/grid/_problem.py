@@ -7,18 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from cvarlp.model._graph import along_likeliest
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid
-from cvarlp.solvers.extremes._extremes import Extremes, greedy, solve_extremes
+from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid import _kernels
-from cvarlp.solvers.grid._matrix import System, compile_system
+from cvarlp.solvers.grid._matrix import System, compile_system, reached_cells
 from cvarlp.support import _arguments
-from cvarlp.support._errors import ModelError
-from cvarlp.support._ragged import Ragged, ranges
-from cvarlp.support._rounding import GRID_SLACKS, GRID_TIE, allowance
-from cvarlp.support._task import Task
-from cvarlp.support._types import Floats, Ints, Rounding
+from cvarlp.support._ragged import Ragged
+from cvarlp.support._rounding import GRID_SLACKS, GRID_TIE, WHOLE_SLACKS, allowance
+from cvarlp.support._types import Flags, Floats, Ints
 
 DEFAULT_BINS = 5000
 ACCURACY = 1e-8  # Of the return span.
@@ -27,7 +24,7 @@ FEWER_BINS = "use fewer bins or raise max_memory"
 
 @dataclass(frozen=True, eq=False)
 class CertifiedValues:
-    """A grid solver's values for the budgets from 0 up.
+    """A grid solver's values, by place and for the budget indices from 0 up.
 
     The fixed point lies between `values` plus `below` and `values` plus `above`, and so does the value of
     any policy that stays within `windows`.
@@ -46,9 +43,10 @@ class CertifiedValues:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model on a grid, with one rounding.
+    """A model's core on a grid, with one rounding.
 
-    `tilt` is the share of the plain reward in the objective, and `order` that in which the states are swept.
+    `tilt` is the share of the plain reward in the objective, and `order` that in which the places are swept. A cell's
+    value is the best ``tilt * (origin + E R) + (1 - tilt) * E min(0, R + z)``.
     """
 
     model: Model
@@ -59,14 +57,30 @@ class Problem:
     max_memory: float
 
     @cached_property
-    def unknown_until(self) -> Ints:
-        """By state, where the unknown cells end: they are ``1 : unknown_until[s]``.
+    def acting(self) -> Flags:
+        """The places where decisions count: all but those at the horizon or, with nothing else to end it, at rest."""
+        model = self.model
+        if model.horizon is not None:
+            return np.arange((model.horizon + 1) * model.size) < model.horizon * model.size
+        return ~model.resting if model.discount == 1 else np.ones(model.size, bool)
 
-        Safe cells are known only while the mean has no weight.
-        """
-        if self.tilt:
-            return np.full(self.model.size, self.grid.top + 1)
+    @property
+    def unknown_from(self) -> int:
+        """Where a place's unknown cells begin. On the paper's grid, index 0 holds the best mean."""
+        return 0 if self.grid.fitted else 1
+
+    @cached_property
+    def unknown_until(self) -> Ints:
+        """By place, where the unknown cells end. Safe cells are known only while the mean has no weight."""
+        if self.grid.fitted or self.tilt:
+            return self.acting * (self.grid.top + (0 if self.grid.upper and not self.tilt else 1))
         return _kernels.safe_indices(self.model.table, self.grid)
+
+    @property
+    def unknown(self) -> Flags:
+        """By place and index, the cells whose values a solver has to find."""
+        index = np.arange(self.grid.top + 1)
+        return (self.unknown_from <= index) & (index < self.unknown_until[:, None])
 
     @property
     def reward_scale(self) -> float:
@@ -74,79 +88,111 @@ class Problem:
         low, high = self.model.reward_range
         return high - low or abs(high) or 1.0
 
+    @cached_property
+    def magnitude(self) -> float:
+        """A bound on the size of the budgets, the rewards and the best means."""
+        model, reach = self.model, self.grid.top * self.grid.step + abs(self.grid.origin)
+        if not self.grid.fitted:
+            return reach
+        return reach + max(map(abs, model.reward_range)) + float(np.abs(self.extremes.mean.middle).max())
+
+    @property
+    def span(self) -> float:
+        """The size to which accuracy is relative: the return span, where that is finite."""
+        return self.magnitude if self.model.endless else self.model.span
+
+    @cached_property
+    def duration(self) -> float:
+        """About how much an error at each step grows by."""
+        return self._steps(self.first_guess(), 0.0) if self.model.endless else self.model.duration
+
     @property
     def rounding_error(self) -> float:
         """The floating-point allowance for one backup, the nudges of `grid_offset` included."""
-        return allowance(self.model.table.width, self.grid.top * self.grid.step - self.grid.origin)
+        return allowance(self.model.table.width, self.magnitude)
+
+    def allowance_for(self, values: Floats) -> float:
+        """The allowance for one backup of these values, which on a fitted grid can be larger than the budgets."""
+        largest = max(-float(values.min(initial=0)), float(values.max(initial=0))) if self.grid.fitted else 0.0
+        return allowance(self.model.table.width, self.magnitude + largest)
 
     @property
     def target(self) -> float:
         """The residual that the solvers aim for."""
-        return max(ACCURACY * self.model.span / self.model.duration - 2 * self.rounding_error, self.rounding_error)
+        return max(ACCURACY * self.span / self.duration - 2 * self.rounding_error, self.rounding_error)
+
+    @property
+    def most_sweeps(self) -> int:
+        """After this many, all that is left is rounding."""
+        return int(50 * self.duration)
 
     @cached_property
     def system(self) -> System:
-        """The sparse operator on the unknown cells."""
-        count = np.maximum(self.unknown_until - 1, 0)
-        self.check_matrix(count)
-        state, index = np.repeat(np.arange(len(count)), count), ranges(np.ones_like(count), count)
-        return compile_system(self.model.table, self.grid, self.tilt, state, index, self.first_guess())
+        """The sparse operator on the unknown cells. Under a horizon it has only those that the start reaches."""
+        return self.compile(self.unknown, None if self.model.horizon is None else np.arange(self.grid.top + 1))
 
-    def check_matrix(self, cells: Ints) -> None:
-        """Refuse a sparse system with this many cells per state if it, and a solver's copies, will not fit."""
-        table = self.model.table
-        size = float(cells @ (64.0 * np.diff(table.outcomes[table.pairs]) + 128.0 * np.diff(table.pairs)))
-        _arguments.fits(f"the sparse system for {2 * self.grid.top:,} bins", size, self.max_memory, FEWER_BINS)
+    def compile(self, cells: Flags, budgets: Ints | None) -> System:
+        """The system on some `cells`, or on those of them that the start reaches from the indices in `budgets`.
+
+        It is refused if it, and a solver's copies, will not fit.
+        """
+        model, table = self.model, self.model.table
+        if budgets is not None:
+            cells = reached_cells(model, self.grid, cells, budgets)
+        count = cells.sum(axis=1).reshape(-1, model.size).sum(axis=0)
+        size = float(count @ (64.0 * np.diff(table.outcomes[table.pairs]) + 128.0 * np.diff(table.pairs)))
+        bins = self.grid.top - self.grid.least
+        _arguments.fits(f"the sparse system for {bins:,} bins", size, self.max_memory, FEWER_BINS)
+        return compile_system(model, self.grid, self.tilt, cells, self.first_guess())
 
     def first_guess(self) -> Floats:
         """The values if every return equalled its mean. They are exact on the known cells."""
-        mean = np.minimum(self.extremes.mean.middle[0] + self.grid.origin, 0)[:, None]
-        values = mean + self.grid.step * np.arange(self.grid.top + 1)
-        np.minimum(values, 0, out=values)
-        if self.tilt:
-            values *= 1 - self.tilt
-            values += self.tilt * mean
-        elif self.grid.upper:
+        mean = self.extremes.mean.middle.ravel()
+        if self.grid.fitted:
+            final = np.zeros(self.model.size) if self.model.final is None else self.model.final
+            return self.of_sure_returns(np.where(self.acting, mean, np.resize(final, len(mean))))
+        values = self.of_sure_returns(mean)
+        if self.grid.upper and not self.tilt:
             # Rounding up can make a budget safe that does not even cover the mean.
             values[np.arange(self.grid.top + 1) >= self.unknown_until[:, None]] = 0
+        return values
+
+    def of_sure_returns(self, returns: Floats) -> Floats:
+        """By return and index, the value of a cell from which that return is certain."""
+        grid, lowest = self.grid, (returns + self.grid.origin)[:, None]
+        lowest = lowest if grid.fitted else np.minimum(lowest, 0)
+        values = lowest + grid.step * np.arange(grid.top + 1)
+        np.minimum(values, 0, out=values)
+        if grid.fitted and grid.upper:
+            values[:, :1], values[:, -1] = lowest, 0.0
+        if self.tilt:
+            values *= 1 - self.tilt
+            values += self.tilt * lowest
         return values
 
     def certify(self, values: Floats, iterations: int) -> CertifiedValues:
         """Bound the error of any values, however they were found. Every solver ends here."""
         if not np.isfinite(values.sum()):
             values = self.first_guess()
-        slack = self.rounding_error
-        low, high, windows = _kernels.certify(self.model.table, self.grid, self.tilt, values, GRID_TIE * slack)
-        windows = windows._replace(data=self.grid.origin + self.grid.step * windows.data)
-        below, above = self.model.duration * (low - GRID_SLACKS * slack), self.model.duration * (high + slack)
-        return CertifiedValues(iterations, values, below, above, windows)
+        model, grid, slack = self.model, self.grid, self.allowance_for(values)
+        low, high, windows = _kernels.certify(model.table, grid, self.tilt, values, model.stride, GRID_TIE * slack)
+        windows = windows._replace(data=grid.origin + grid.step * windows.data)
+        low, high = low - GRID_SLACKS * slack, high + (1 + WHOLE_SLACKS * grid.whole) * slack
+        if model.discount == 1:
+            # An episode may take fewer steps than the bound on them.
+            low, high = min(low, -slack), max(high, slack)
+        below = low * self._steps(values, -low)
+        return CertifiedValues(iterations, values, below, high * self._steps(values, 0.0), windows)
 
+    def _steps(self, values: Floats, error: float) -> float:
+        """A bound on the discounted number of steps, from any cell.
 
-def make_grid(model: Model, bins: int, rounding: str, max_memory: float) -> Grid:
-    """The paper's grid for a model, once the arguments and the memory are checked."""
-    if model.horizon is not None or model.discount == 1:
-        has = "discount 1" if model.horizon is None else f"a horizon of {model.horizon:,}"
-        raise ModelError(
-            f"the grid and the LP need an infinite horizon and a discount below 1, but this model has {has}; "
-            "use solve with the default curve method, which takes any model and a mean_weight, "
-            "or give the model a discount below 1 and no horizon"
-        )
-    bins = checked_bins(bins)
-    _arguments.one_of("rounding", rounding, ("lower", "upper"))
-    rows = model.size + int(np.diff(model.table.pairs).max()) + 8
-    _arguments.fits(f"a grid of {bins:,} bins", 8 * rows * (bins + 2), max_memory, FEWER_BINS)
-    return Grid.covering(*model.reward_range, model.discount, bins, rounding == "upper")
-
-
-def checked_bins(bins: int) -> int:
-    if _arguments.whole("bins", bins, 2, 10**15) % 2:
-        raise ModelError(f"bins must be even, so that budget 0 is on the grid, not {bins}")
-    return int(bins)
-
-
-def make_problem(model: Model, bins: int, rounding: Rounding, tilt: float, task: Task) -> Problem:
-    grid = make_grid(model, bins, rounding, task.max_memory)
-    extremes = solve_extremes(model, task, everywhere=True)
-    states = np.argsort(-extremes.mean.lower[0], kind="stable")
-    order = states[along_likeliest(model.table, greedy(model, extremes.mean.lower)[0, states], states)]
-    return Problem(model, grid, tilt, extremes, order, task.max_memory)
+        With a clock it holds for a policy that loses at most `error` a step against the `values`, and for any policy
+        whose objective is above the upper bound. `docs/certificate.md` has the argument.
+        """
+        if (clock := self.extremes.clock) is None:
+            return self.model.duration
+        lowest = float(values.min() - max(values.max(), 0.0) + clock.height.min())
+        lowest = min(lowest, float(self.extremes.mean.lower.min()), 0.0)
+        reach = self.grid.top * self.grid.step + abs(self.grid.origin)
+        return clock._replace(start=float(clock.height.max())).steps(lowest - reach, error)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
@@ -17,6 +17,7 @@ from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._problem import CertifiedValues, Problem
+from cvarlp.solvers.grid._setup import rounded_up
 from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
@@ -39,8 +40,11 @@ class GridProof:
         lower, upper = self._at_start
         attained = on_points(self.grid, objective, lower + self.lower.below)
         best = int(attained.argmax())
-        bound = between_points(self.grid, objective, upper + self.upper.above).max()
-        reach = self.grid.top * self.grid.step - self.grid.origin
+        # On a whole grid some point is the best of all budgets.
+        bound = (on_points if self.grid.whole else between_points)(self.grid, objective, upper + self.upper.above).max()
+        reach = self.grid.top * self.grid.step + abs(self.grid.origin)
+        if self.grid.fitted:
+            reach += self._largest_at_start
         slack = objective.gain * allowance(int(np.count_nonzero(self.model.start)), reach)
         budget = self.grid.origin + self.grid.step * best
         return Bracket(float(attained[best] - slack), float(bound + slack), budget)
@@ -51,7 +55,13 @@ class GridProof:
 
     @cached_property
     def rule(self) -> Rule:
-        return break_ties(self.model, self.extremes, np.arange(self.model.size), self.lower.windows)
+        return break_ties(self.model, self.extremes, np.arange(self.model.layers * self.model.size), self.lower.windows)
+
+    @property
+    def _largest_at_start(self) -> float:
+        return max(
+            float(np.abs(side.values[self.model.starts]).max()) + side.error for side in (self.lower, self.upper)
+        )
 
     @cached_property
     def _at_start(self) -> tuple[Floats, Floats]:
@@ -74,12 +84,13 @@ def between_points(grid: Grid, objective: CVaR, values: Floats) -> Floats:
 
     For any policy m(z) = E min(0, R + z) rises with z while m(z) - z falls. So on [z[k], z[k + 1]],
     m(z) / alpha - z = (1 / alpha - 1) m(z) + (m(z) - z) <= (1 / alpha - 1) m(z[k + 1]) + m(z[k]) - z[k].
+    The upper rounding's end points hold z + mean and 0, so the two outer intervals cover all budgets beyond them too.
     """
     return on_points(grid, objective, (1 - objective.alpha) * values[1:] + objective.alpha * values[:-1])
 
 
 def both_roundings(lower: Problem) -> tuple[Problem, Problem]:
-    return lower, replace(lower, grid=lower.grid._replace(upper=True))
+    return lower, rounded_up(lower)
 
 
 def prove(lower: Problem, method: Method, task: Task) -> GridProof:

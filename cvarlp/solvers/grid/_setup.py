@@ -1,0 +1,113 @@
+"""From a model and the user's arguments to a `Problem`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cvarlp.model._components import Graph, end_components
+from cvarlp.model._graph import along_likeliest
+from cvarlp.model._model import Model
+from cvarlp.policy._budget import Grid
+from cvarlp.risk._cvar import CVaR
+from cvarlp.solvers.extremes._extremes import Extremes, greedy, solve_extremes
+from cvarlp.solvers.grid._problem import FEWER_BINS, Problem
+from cvarlp.solvers.grid._range import fitted_grid, grid_on
+from cvarlp.support import _arguments
+from cvarlp.support._errors import ModelError
+from cvarlp.support._rounding import FINEST_STEP, MAX_REWARD
+from cvarlp.support._task import Task
+from cvarlp.support._types import Budgets, Ints, Rounding
+
+
+def make_problem(
+    whole: Model, bins: int, rounding: Rounding, budgets: Budgets, task: Task, chosen: Sequence[CVaR] = ()
+) -> Problem:
+    """The problem of a model's core. Its tilt is that of the first `chosen` objective, and its range serves them all.
+
+    Raises `SolveError` if the task is stopped before an endless model has bounds on its mean.
+    """
+    model, bins = whole.core, checked_bins(bins)
+    _arguments.one_of("rounding", rounding, ("lower", "upper"))
+    grid = None
+    if budgets is None and model.horizon is None and model.discount < 1:
+        grid = papers_grid(model, bins, "lower", task.max_memory)
+    elif not (budgets is None or (isinstance(budgets, str) and budgets == "fitted")):
+        grid = grid_on(model, *_checked_range(budgets, bins), bins)
+    if model.endless and not model.gains_only_at_the_end:
+        gain = "reward is positive" if model.sign > 0 else "cost is negative"
+        raise ModelError(
+            f"with loops and no discount or horizon, a grid needs a budget that moves one way, but some {gain} before "
+            "an episode's last step; use solve with the default curve method, or give the model a horizon"
+        )
+    extremes = None
+    with task.guard():
+        extremes = solve_extremes(model, task, everywhere=True, sure=model.endless and any(o.is_sure for o in chosen))
+    if extremes is None:
+        task.finish(None, " (there is no bracket yet)")
+    assert extremes is not None
+    if grid is None:
+        grid = fitted_grid(model, extremes, bins, min((o.alpha for o in chosen if not o.is_sure), default=1.0), task)
+    _check_memory(model, grid, task.max_memory)
+    tilt = chosen[0].tilt if chosen and not (chosen[0].is_mean or chosen[0].is_sure) else 0.0
+    problem = Problem(model, grid, tilt, extremes, _order(model, extremes), task.max_memory)
+    return rounded_up(problem) if rounding == "upper" else problem
+
+
+def rounded_up(problem: Problem) -> Problem:
+    """The same problem with the upper rounding. It is refused if that would leave a loop with no cost."""
+    model, grid = problem.model, problem.grid
+    if model.endless and not grid.whole:
+        table = model.table
+        dearest = -table.reward[table.outcomes[:-1]]
+        looping = end_components(Graph.of(table), (dearest < grid.step) & ~model.resting[table.pair_state])[0]
+        if looping.any():
+            cost = float(dearest[looping & (dearest > 0)].min())
+            raise ModelError(
+                f"the grid's step of {grid.step:.3g} is over a loss of {cost:.3g} on a loop, which rounding up would "
+                f"make free; use at least {2 * math.ceil(grid.top * grid.step / cost / 2) + 2:,} bins"
+            )
+    return replace(problem, grid=grid._replace(upper=True))
+
+
+def papers_grid(model: Model, bins: int, rounding: str, max_memory: float) -> Grid:
+    """The paper's grid for a model with a discount and no horizon, once the arguments and the memory are checked."""
+    _arguments.one_of("rounding", rounding, ("lower", "upper"))
+    grid = Grid.covering(*model.reward_range, model.discount, checked_bins(bins), rounding == "upper")
+    _check_memory(model, grid, max_memory)
+    return grid
+
+
+def checked_bins(bins: int) -> int:
+    if _arguments.whole("bins", bins, 2, 10**15) % 2:
+        raise ModelError(f"bins must be even, so that budget 0 is on the grid, not {bins}")
+    return int(bins)
+
+
+def _checked_range(budgets: Any, bins: int) -> tuple[float, float]:
+    if not isinstance(budgets, tuple | list | np.ndarray) or np.shape(np.array(budgets, object)) != (2,):
+        raise ModelError(f'budgets must be "fitted" or a range (low, high), not {_arguments.show(budgets)}')
+    low, high = (_arguments.number("each end of budgets", end, -MAX_REWARD, MAX_REWARD) for end in budgets)
+    if not high - low > bins * FINEST_STEP * max(abs(low), abs(high), 1 / MAX_REWARD):
+        raise ModelError(f"budgets must rise from low to high, with room for {bins:,} bins, not ({low!r}, {high!r})")
+    return low, high
+
+
+def _check_memory(model: Model, grid: Grid, max_memory: float) -> None:
+    """Refuse a grid unless both roundings' values fit, and under a horizon a solver's second copy too."""
+    places = model.size if model.horizon is None else 2 * (model.horizon + 1) * model.size
+    rows = places + int(np.diff(model.table.pairs).max()) + 8
+    what = f"a grid of {grid.top - grid.least:,} bins" + (f" over {model.horizon:,} steps" if model.horizon else "")
+    _arguments.fits(what, 16 * rows * (grid.top + 1), max_memory, FEWER_BINS)
+
+
+def _order(model: Model, extremes: Extremes) -> Ints:
+    """The places in an order that carries news far in one sweep."""
+    if model.horizon is not None:
+        return np.arange(model.layers * model.size - 1, -1, -1)
+    if model.discount == 1 and model.order is not None:
+        return model.order
+    states = np.argsort(-extremes.mean.lower[0], kind="stable")
+    return states[along_likeliest(model.table, greedy(model, extremes.mean.lower)[0, states], states)]
