@@ -15,6 +15,7 @@ NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
 EXAMPLES = {
     "custom_constraint": r"constrained: mean -7\.\d+, visits 0\.0300",
     "export_and_solve": r"optimum +-10\.1315\d+\n.* -10\.1315",
+    "fleet": r"matrices +CVaR 68\.29\n.* CVaR 68\.29, with 23\.\d+ crew hours\n.* with 18\.00 crew hours",
     "frontier": r"weight 1\.00: mean -5\.599",
     "frozen_lake": r"alpha 0\.5: optimum 0\.0224, learned policy 0\.02[12]",
     "inventory_deadline": r"best CVaR .* worst tenth +12\.95",

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.lp._program import needs_discount
 from cvarlp.model._model import Model
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer, conclude
@@ -51,7 +50,6 @@ def verify(
         "pi": Method("pi"),
         "lp": Method("lp", solver=solver),
     }
-    needs_discount(model)
     problem = make_problem(model, bins, "lower", None, task)
     close = AGREEMENT * model.span + 16 * problem.rounding_error * model.duration
     runs, claims, first = [], [], []

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from cvarlp.lp._formats import lp_lines, mps_lines
-from cvarlp.lp._program import LinearProgram, build_program
-from cvarlp.model._mdp import MDP, model_of
-from cvarlp.model._table import NO_ACTION
+from cvarlp.lp._program import LinearProgram, build_program, build_reduced, flows_for, initial_indices
+from cvarlp.model._mdp import MDP
 from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.solvers.grid._problem import DEFAULT_BINS
 from cvarlp.support import _arguments
@@ -19,7 +18,7 @@ from cvarlp.support._csv import cell, write_rows
 from cvarlp.support._errors import ModelError, ModelWarning
 from cvarlp.support._files import check_writable, replacing
 from cvarlp.support._task import Task
-from cvarlp.support._types import File, Rounding
+from cvarlp.support._types import Budgets, File, Rounding
 
 
 def export_lp(
@@ -31,6 +30,9 @@ def export_lp(
     confidence: float | None = None,
     rounding: Rounding = "lower",
     mean_weight: float = 0.0,
+    budgets: Budgets = None,
+    initial_budget: float | None = None,
+    reduced: bool = False,
     max_memory: float = _arguments.MAX_MEMORY,
     progress: bool = False,
 ) -> Path:
@@ -38,11 +40,12 @@ def export_lp(
 
     It is a minimisation. For rewards its optimum is ``-lower`` of `solve` on the same grid, or
     ``-upper`` with the upper rounding. For costs it is ``upper``, or ``lower`` with the upper rounding.
+    The file holds every visit, so rows of your own can be added to it.
 
     Parameters
     ----------
     mdp : MDP
-        With a discount below 1 and no horizon.
+        If it has loops but no discount or horizon, only an episode's last step may gain.
     path : path
         Ending in ``.mps`` or ``.lp``, then ``.gz`` to compress.
     alpha : float
@@ -55,6 +58,12 @@ def export_lp(
         Which way each new budget is rounded, and so which bound the optimum is.
     mean_weight : float
         Optimise ``mean_weight * mean + (1 - mean_weight) * CVaR``.
+    budgets : "fitted" or (low, high), optional
+        The grid's range, as for `solve`.
+    initial_budget : float, optional
+        Give one start weight, at the nearest grid point. Free weights are a relaxation once a row is added.
+    reduced : bool
+        On the paper's range, leave out the cells whose value is known. That file is smaller, and takes no rows.
     max_memory : float
         In bytes. Larger work is refused.
     progress : bool
@@ -78,8 +87,10 @@ def export_lp(
         raise ModelError(f"cannot write {_arguments.printable(path)}: end it in .mps or .lp, then .gz if wanted")
     table = Path(os.fspath(path) + ".names.csv")
     with Task(progress=progress, max_memory=max_memory) as task:
-        program = build_program(model_of(mdp), chosen, bins, rounding, task)
+        flows = flows_for(mdp, chosen, bins, rounding, budgets, task)
         task.finish(None)
+        starts = initial_indices(flows.problem.grid, chosen, initial_budget)
+        program = (build_reduced if reduced else build_program)(flows, chosen, starts)
         lines = (mps_lines if kind[1] == "mps" else lp_lines)(program)
         with replacing(table) as names, replacing(path, kind[2]) as stream:
             write_rows(names, _names(mdp, program))
@@ -97,12 +108,14 @@ def export_lp(
 
 
 def _names(mdp: MDP, program: LinearProgram) -> Iterator[tuple[Any, ...]]:
-    grid, system = program.problem.grid, program.system
-    states, actions, names = list(map(cell, mdp.states)), list(map(cell, mdp.actions)), program.variables()
-    yield "variable", "state", "budget", "action"
-    taken = program.problem.model.table.action[system.pair]
-    for name, c, a in zip(names, system.cell.tolist(), taken.tolist(), strict=False):
-        budget = grid.origin + grid.step * int(system.index[c])
-        yield name, states[system.place[c]], budget, "" if a == NO_ACTION else actions[a]
-    for k, name in enumerate(names[len(system.pair) :]):
-        yield name, "", grid.origin + grid.step * k, ""
+    """The table's lines. A state or an action that the model does not list, such as to stop, is left empty."""
+    grid, model, system = program.flows.problem.grid, program.flows.model, program.system
+    states, actions = (dict(enumerate(map(cell, labels))) for labels in (mdp.states, mdp.actions))
+    names, columns = program.variables(), 4 if model.horizon is None else 5
+    yield ("variable", "state", "budget", "action", "step")[:columns]
+    rows = (a.tolist() for a in (system.place[system.cell], system.index[system.cell], model.table.action[system.pair]))
+    for name, place, k, a in zip(names, *rows, strict=False):
+        step, s = divmod(place, model.size)
+        yield (name, states.get(s, ""), grid.origin + grid.step * k, actions.get(a, ""), step)[:columns]
+    for name, k in zip(names[len(system.pair) :], program.budgets.tolist(), strict=True):
+        yield (name, "", grid.origin + grid.step * k, "", "")[:columns]

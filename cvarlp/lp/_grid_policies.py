@@ -8,32 +8,36 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvarlp.lp._program import needs_discount, start_matrix
-from cvarlp.model._mdp import MDP
+from cvarlp.lp._flows import Flows
+from cvarlp.lp._grid_rule import actions_by_cell, rule_of_cells
+from cvarlp.model._mdp import MDP, model_of
+from cvarlp.model._reduction import STOP
 from cvarlp.model._table import first_largest
 from cvarlp.policy._budget import Tracker
-from cvarlp.policy._controller import Controller, Rule
+from cvarlp.policy._controller import Controller
 from cvarlp.policy._policy import Policy, policy_for
 from cvarlp.risk._cvar import CVaR
+from cvarlp.solvers._lift import lift
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.grid._matrix import System
 from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._policy_iteration import solve_chain
 from cvarlp.solvers.grid._problem import CertifiedValues, Problem
-from cvarlp.solvers.grid._proof import at_start, on_points
+from cvarlp.solvers.grid._proof import on_points
+from cvarlp.support._errors import SolveError
 from cvarlp.support._ragged import ranges
-from cvarlp.support._rounding import MIXTURE_SLACKS
+from cvarlp.support._rounding import MIXTURE_SLACKS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_ENDLESS = "the policy takes so long to end that floating point cannot evaluate it"
 _NOISE = 1e-12  # An occupancy that a solver cannot tell from 0.
 
 
@@ -81,97 +85,104 @@ def bounded(
     return plan
 
 
-@dataclass(frozen=True, eq=False)
 class WholeGrid:
-    """Every cell of a model's lower grid, and the policies on them."""
+    """Every cell of a model's lower grid that the start reaches, and the policies on them.
 
-    mdp: MDP
-    problem: Problem
+    In `system`, `constant` is the paper's reward. `starts` has the start distribution for each budget index.
+    """
 
-    def __post_init__(self) -> None:
-        needs_discount(self.problem.model)
-
-    @property
-    def width(self) -> int:
-        return self.problem.grid.top + 1
-
-    @cached_property
-    def system(self) -> System:
-        """The operator on all cells. Cell ``s * width + k`` is state s at index k, and `constant` is the paper's
-        reward.
-        """
-        return replace(self.problem, tilt=0.0).compile(np.ones((self.problem.model.size, self.width), bool), None)
+    def __init__(self, mdp: MDP, problem: Problem) -> None:
+        self.mdp, self.problem, self.width = mdp, problem, problem.grid.top + 1
+        self.flows = Flows(mdp, replace(problem, tilt=0.0))
+        self.system = self.flows.system(np.arange(self.width))
+        self.starts, self.ended_at_start = self.flows.starts(self.system)
+        self._cells = self.system.place * self.width + self.system.index
+        self._best: tuple[CertifiedValues, Ints] | None = None
 
     @cached_property
     def rewards(self) -> Floats:
         """For each row, the model's own reward and the paper's."""
-        table = self.problem.model.table
-        return np.column_stack([table.expected(table.reward)[self.system.pair], self.system.constant])
+        return np.column_stack([np.add(*self.flows.mean_rewards(self.system)), self.system.constant])
+
+    def best(self, task: Task) -> tuple[CertifiedValues, Ints]:
+        """The problem's own values, and by place and index the action of `solve`'s policy. They are found once."""
+        if self._best is None:
+            problem, core = self.problem, self.problem.model
+            values = Method("vi").run(problem, task)
+            task.check()
+            rule = break_ties(core, problem.extremes, np.arange(core.layers * core.size), values.windows)
+            self._best = values, actions_by_cell(lift(model_of(self.mdp), rule, task), problem.grid)
+        return self._best
 
     def embed(self, part: System, values: Floats) -> Floats:
         """Move one value per row of a smaller system to this one's rows."""
-        embedded = np.zeros(len(self.system.pair))
-        embedded[ranges(self.system.rows[part.place * self.width + part.index], np.diff(part.rows))] = values
+        embedded, cells = np.zeros(len(self.system.pair)), part.place * self.width + part.index
+        embedded[ranges(self.system.rows[np.searchsorted(self._cells, cells)], np.diff(part.rows))] = values
         return embedded
 
     def pure(self, chosen: Ints) -> Floats:
         """The shares of the policy that takes the `chosen` rows."""
         return np.bincount(chosen, minlength=len(self.system.pair)).astype(float)
 
-    def shares(self, occupancy: Floats, best: CertifiedValues) -> Floats:
-        """The policy with this occupancy. Where it has none, that of the grid's `best` values."""
-        return self.proportions(np.where(occupancy > _NOISE, occupancy, 0.0), self.pure(self._default(best)))
+    def shares(self, occupancy: Floats, task: Task) -> Floats:
+        """The policy with this occupancy. Where it has none, or would never end, it acts as `solve`'s policy does."""
+        usual = self._rows_of(self.best(task)[1].ravel()[self._cells])
+        occupancy = np.where(occupancy > _NOISE, occupancy, 0.0)
+        if self.flows.may_stop:
+            # Where the solution stops, the loop's other states must not leave it either.
+            system, stops = self.system, self.flows.stated_pair[self.system.pair] == STOP
+            loop = self.flows.core_place[system.place] * self.width + system.index
+            usual = np.where(np.isin(loop, loop[system.cell[stops & (occupancy > 0)]]), system.rows[1:] - 1, usual)
+        shares = self.proportions(occupancy, self.pure(usual))
+        return self._ending(shares, usual) if model_of(self.mdp).endless else shares
 
     def proportions(self, occupancy: Floats, otherwise: Floats) -> Floats:
         occupancy = np.maximum(occupancy, 0)
-        totals = np.add.reduceat(occupancy, self.system.rows[:-1])[self.system.cell]
+        totals = np.bincount(self.system.cell, occupancy)[self.system.cell]
         return np.divide(occupancy, totals, out=otherwise.copy(), where=totals > 0)
 
     def best_for(self, tilt: float, task: Task) -> tuple[Ints, Floats]:
         """The rows that maximise ``tilt * mean + (1 - tilt) * tail``, and their two values in each cell."""
         system, weights = self.system, np.array([tilt, 1 - tilt])
-        near = Method("vi").run(replace(self.problem, tilt=tilt), task).values.ravel()
+        near = Method("vi").run(replace(self.problem, tilt=tilt), task).values
+        near = near[self.flows.core_place[system.place], system.index] - tilt * self.problem.grid.origin
         chosen = first_largest(self.rewards @ weights + system.transitions @ near, system.rows)
         while True:
+            task.check()
             values = solve_chain(system.transitions[chosen], self.rewards[chosen], task)
             q = self.rewards @ weights + system.transitions @ (values @ weights)
             best = first_largest(q, system.rows)
-            better = q[best] > q[chosen] + self.problem.rounding_error
+            better = q[best] > q[chosen] + self.problem.allowance_for(values)
             if not better.any():
                 return chosen, values
             chosen[better] = best[better]
 
     def at_start(self, alpha: float, values: Floats) -> tuple[Floats, Floats]:
         """By initial budget index, the mean, and the CVaR that the tail value certifies."""
-        mean, tail = (at_start(self.problem.model, column.reshape(-1, self.width)) for column in values.T)
-        return mean, on_points(self.problem.grid, CVaR(alpha, 0.0), tail)
+        mean, tail = (self.starts.T @ values).T
+        return mean, on_points(self.problem.grid, CVaR(alpha, 0.0), tail + self.ended_at_start)
 
     def occupancy(self, shares: Floats, index: int, task: Task) -> Floats:
-        start = start_matrix(self.problem.model, self.system, self.width)[:, [index]].toarray().ravel()
         chain = (self._mixer(shares) @ self.system.transitions).T.tocsr()
-        return shares * solve_chain(chain, start, task)[self.system.cell]
+        return shares * solve_chain(chain, self.starts[:, [index]].toarray().ravel(), task)[self.system.cell]
 
     def conclude(self, shares: Floats, index: int, alpha: float, task: Task) -> ConstrainedSolution:
         """The solution for a policy. It is evaluated anew, so that the result owes nothing to how it was found."""
-        mixer, model = self._mixer(shares), self.problem.model
+        mixer, model = self._mixer(shares), model_of(self.mdp)
         chain, rewards = mixer @ self.system.transitions, mixer @ self.rewards
         values = solve_chain(chain, rewards, task)
-        residual = (rewards[:, 1] + chain @ values[:, 1] - values[:, 1]).min()
-        values[:, 1] += model.duration * (residual - MIXTURE_SLACKS * self.problem.rounding_error)
+        residual = (rewards[:, 1] + chain @ values[:, 1] - values[:, 1]).min(initial=0.0)
+        steps = _most_steps(chain, task) if model.endless else model.duration
+        values[:, 1] += steps * (residual - MIXTURE_SLACKS * self.problem.allowance_for(values))
         mean, cvar = (float(model.sign * column[index]) + 0.0 for column in self.at_start(alpha, values))
-        return ConstrainedSolution(self.policy(shares, index), mean, cvar)
+        return ConstrainedSolution(self._policy(shares, index, task), mean, cvar)
 
-    def policy(self, shares: Floats, index: int) -> Policy:
-        system, model, grid = self.system, self.problem.model, self.problem.grid
-        # A cell opens a new entry unless it acts as the one below it does.
-        below = np.arange(len(shares)) - np.diff(system.rows)[system.cell]
-        opens = np.logical_or.reduceat(shares != shares[below], system.rows[:-1]) | (system.index == 0)
-        rows = np.flatnonzero(opens[system.cell] & (shares > 0))
-        state, level = system.place[system.cell[rows]], system.index[system.cell[rows]]
-        threshold = np.where(level > 0, grid.origin + grid.step * (level - 0.5), -np.inf)
-        pointer = np.searchsorted(state, np.arange(model.size + 1))
-        rule = Rule(pointer, threshold, model.table.action[system.pair[rows]], shares[rows])
-        return policy_for(self.mdp, Controller(grid.origin + grid.step * index, rule, Tracker.on(grid), None))
+    def _policy(self, shares: Floats, index: int, task: Task) -> Policy:
+        model, grid, shares = model_of(self.mdp), self.problem.grid, self._staying(shares)
+        rows = np.flatnonzero(shares)
+        taken = self._cells[self.system.cell[rows]], self.flows.model.table.action[self.system.pair[rows]], shares[rows]
+        rule = rule_of_cells(model, grid, self.best(task)[1], *taken)
+        return policy_for(self.mdp, Controller(grid.origin + grid.step * index, rule, Tracker.on(grid), model.horizon))
 
     def _mixer(self, shares: Floats) -> csr_array:
         from scipy.sparse import csr_array
@@ -179,10 +190,52 @@ class WholeGrid:
         used = np.flatnonzero(shares)
         return csr_array((shares[used], (self.system.cell[used], used)), shape=(len(self.system.place), len(shares)))
 
-    def _default(self, best: CertifiedValues) -> Ints:
-        problem, system = self.problem, self.system
-        model, budgets = problem.model, problem.grid.origin + problem.grid.step * np.arange(self.width)
-        rule = break_ties(model, problem.extremes, np.arange(model.size), best.windows)
-        entries = [a + np.searchsorted(rule.threshold[a:b], budgets, "right") - 1 for a, b in pairwise(rule.rows)]
-        pair = model.table.find_pairs(system.place, rule.action[np.concatenate(entries)])
-        return system.rows[:-1] + pair - model.table.pairs[system.place]
+    def _rows_of(self, actions: Ints) -> Ints:
+        """Each cell's row for its one of the `actions`."""
+        return first_largest(
+            self.flows.model.table.action[self.system.pair] == actions[self.system.cell], self.system.rows
+        )
+
+    def _staying(self, shares: Floats) -> Floats:
+        """The shares that a policy can keep. It has no action to stop, and circles on the loop instead."""
+        if not self.flows.may_stop:
+            return shares
+        system = self.system
+        stops = np.flatnonzero((self.flows.stated_pair[system.pair] == STOP) & (shares > 0))
+        circles, kept = first_largest(self.flows.circling[system.pair], system.rows)[system.cell[stops]], shares.copy()
+        kept[circles], kept[stops] = shares[circles] + shares[stops], 0.0
+        return kept
+
+    def _ending(self, shares: Floats, usual: Ints) -> Floats:
+        """The shares of a policy that ends: where it would circle for ever it stops if it may, or else acts as `usual`.
+
+        A flow that the start never reaches can be such a circle.
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        system, flows, model = self.system, self.flows, self.flows.model
+        ends = np.logical_or.reduceat(model.resting[model.table.successor], model.table.outcomes[:-1])[system.pair]
+        shares, usual = self._staying(shares), self._staying(self.pure(usual))
+        while True:
+            chain = (self._mixer(shares) @ system.transitions).tocoo()
+            count, component = connected_components(chain, connection="strong")
+            left = np.zeros(count, bool)
+            left[component[chain.row[component[chain.row] != component[chain.col]]]] = True
+            left[component[system.cell[ends & (shares > 0)]]] = True
+            if left.all():
+                return shares
+            closed, free = ~left[component], np.full(count, flows.may_stop)
+            free[component[system.cell[(shares > 0) & ~flows.circling[system.pair]]]] = False
+            instead = np.where(free[component][system.cell], self.pure(system.rows[1:] - 1), usual)
+            if (instead == shares)[closed[system.cell]].all():
+                raise SolveError(_ENDLESS)
+            shares = np.where(closed[system.cell], instead, shares)
+
+
+def _most_steps(chain: csr_array, task: Task) -> float:
+    """A bound on the expected steps of a chain: twice any count that falls by at least a half at each step."""
+    steps = solve_chain(chain, np.ones(chain.shape[0]), task)
+    most, width = float(steps.max(initial=1.0)), int(np.diff(chain.indptr).max(initial=0))
+    if not ((steps >= 0) & (steps - chain @ steps >= 0.5 + MIXTURE_SLACKS * allowance(width, most))).all():
+        raise SolveError(_ENDLESS)
+    return 2 * most

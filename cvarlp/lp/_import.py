@@ -2,28 +2,30 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
+from cvarlp.lp._flows import Flows
 from cvarlp.lp._grid_policies import WholeGrid
-from cvarlp.lp._program import MASS, LinearProgram, build_program
+from cvarlp.lp._program import MASS, LinearProgram, build_program, build_reduced, flows_for, initial_indices
 from cvarlp.lp._solution_file import Values, read_values
-from cvarlp.model._mdp import MDP, model_of
+from cvarlp.model._mdp import MDP
+from cvarlp.model._reduction import STOP
 from cvarlp.policy._policy import Policy
 from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.risk._cvar import CVaR
-from cvarlp.solvers.grid._methods import Method
 from cvarlp.solvers.grid._problem import DEFAULT_BINS, CertifiedValues
 from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, ModelWarning
 from cvarlp.support._task import Task
-from cvarlp.support._types import File, Floats
+from cvarlp.support._types import Budgets, File, Floats, Ints
 
 _BALANCE = 1e-4  # Of the start mass: what a solver's tolerances may leave.
 _PRINTED = 1e-5  # Of each value: what is lost in a table of six digits.
 _OPTIMAL = 1e-6  # Of the return span.
-_HINT = "is it for this model, these bins and the lower rounding?"
+_HINT = "is it for this model, these bins and budgets, and the lower rounding?"
 
 
 def policy_from_lp(
@@ -34,11 +36,13 @@ def policy_from_lp(
     *,
     confidence: float | None = None,
     mean_weight: float = 0.0,
+    budgets: Budgets = None,
+    initial_budget: float | None = None,
     max_memory: float = _arguments.MAX_MEMORY,
 ) -> Policy:
     """Turn a solution of an exported LP, of the lower rounding, into a policy.
 
-    It starts from the budget with the largest weight, and acts in proportion to the occupancies.
+    It starts from the budget with the largest weight, and acts in proportion to the occupancies, so it has the same.
     In cells that the LP leaves out or never visits, it acts as `solve`'s policy does.
 
     Parameters
@@ -55,6 +59,10 @@ def policy_from_lp(
         ``1 - alpha``, in its place.
     mean_weight : float
         The weight on the mean that was exported.
+    budgets : "fitted" or (low, high), optional
+        The range that was exported.
+    initial_budget : float, optional
+        The one that was exported. Only a solution file that numbers its variables needs it.
     max_memory : float
         In bytes. Larger work is refused.
 
@@ -62,38 +70,105 @@ def policy_from_lp(
     -----
     ModelWarning
         If the solution, or its policy, falls short of the LP's optimum by over 1e-6 of the return span.
+        If the policy does not have the solution's occupancies, as when that mixes initial budgets.
     """
     chosen = objective(tail_mass(alpha, confidence), mean_weight)
     with Task(max_memory=max_memory) as task:
-        program = build_program(model_of(mdp), chosen, bins, "lower", task)
-        names = program.variables()
-        given = Values(dict(solution.items()), None) if hasattr(solution, "items") else read_values(solution, names)
-        said = f"the solver's status is {_arguments.show(given.status)}" if given.status else None
-        occupancy, weights = np.split(
-            _feasible(program, names, given.values, said or _HINT), [len(program.system.pair)]
-        )
-        with task.guard():
-            cells, best = WholeGrid(mdp, program.problem), Method("vi").run(program.problem, task)
-            shares = cells.shares(cells.embed(program.system, occupancy), best)
-            plan = cells.conclude(shares, int(weights.argmax()), chosen.alpha, task)
+        flows = flows_for(mdp, chosen, bins, "lower", budgets, task)
         task.finish(None)
-    model = program.problem.model
-    optimum, wasted = _against_optimum(program, chosen, best, occupancy, weights)
-    reached = model.sign * (chosen.mean_weight * plan.mean + (1 - chosen.mean_weight) * plan.cvar)
+        exported = initial_indices(flows.problem.grid, chosen, initial_budget)
+        if hasattr(solution, "items"):
+            given = Values(dict(solution.items()), None)
+        else:
+            given = read_values(solution, lambda count: _numbered(flows, chosen, exported, count))
+        said = f"the solver's status is {_arguments.show(given.status)}" if given.status else None
+        program, values, full = _solved(flows, chosen, given.values, said or _HINT)
+        occupancy, weights = np.split(values, [len(program.system.pair)])
+        index, doubt = int(program.budgets[weights.argmax()]), None
+        with task.guard():
+            cells = WholeGrid(mdp, program.flows.problem)
+            spread = cells.embed(program.system, occupancy)
+            best, shares = cells.best(task)[0], cells.shares(spread, task)
+            plan = cells.conclude(shares, index, chosen.alpha, task)
+            if full:
+                doubt = _mixture(program, weights) or _unreached(cells, spread, shares, index, task)
+        task.finish(None)
+    if doubt:
+        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    # A list with zeros in it, and with one start weight, is that of a file with one initial budget.
+    listed = sum(name.startswith("mu_") for name in given.values)
+    fixed = initial_budget is not None or (listed == 1 and any(value == 0 for value in given.values.values()))
+    optimum, wasted = _against_optimum(program, best, occupancy, weights, fixed)
+    sign, weight = flows.model.sign, program.objective.mean_weight
+    reached = sign * (weight * plan.mean + (1 - weight) * plan.cvar)
     short = max(wasted, optimum - reached)
-    if short > _OPTIMAL * model.span + 4 * chosen.gain * best.error:
+    if short > _OPTIMAL * flows.problem.span + 4 * chosen.gain * best.error:
         warnings.warn(
-            f"the solution is not optimal: it is {short:.3g} short of the LP's bound of {model.sign * optimum:.7g}, "
-            f"and its policy is certain of {model.sign * reached:.7g}; "
-            + (said or "check alpha and mean_weight, or tighten the solver's tolerances"),
+            f"the solution is not optimal: it is {short:.3g} short of the LP's bound of {sign * optimum:.7g}, "
+            f"and its policy is certain of {sign * reached:.7g}; "
+            + (said or "unless you constrained the LP, check alpha, mean_weight and the solver's tolerances"),
             ModelWarning,
             stacklevel=2,
         )
     return plan.policy
 
 
-def _feasible(program: LinearProgram, names: list[str], given: Mapping[str, float], hint: str) -> Floats:
+def _numbered(flows: Flows, chosen: CVaR, exported: Ints, count: int) -> list[str]:
+    """The variables of the reduced file if it has `count` of them, or else those of the full one."""
+    names = build_reduced(flows, chosen, exported).variables()
+    return names if len(names) == count else build_program(flows, chosen, exported).variables()
+
+
+def _solved(flows: Flows, chosen: CVaR, given: Mapping[str, float], hint: str) -> tuple[LinearProgram, Floats, bool]:
+    """The LP that the values solve, the values in its order, and whether it holds every visit."""
+    every = np.arange(flows.problem.grid.top + 1)
+    program = build_program(flows, chosen, every)
+    try:
+        return program, _feasible(program, given, hint), True
+    except ModelError:
+        if not flows.problem.grid.fitted:
+            with suppress(ModelError):
+                reduced = build_reduced(flows, chosen, every, trim=False)
+                return reduced, _feasible(reduced, given, hint), False
+        raise
+
+
+def _mixture(program: LinearProgram, weights: Floats) -> str | None:
+    """What to tell the user if the solution starts from several budgets."""
+    order = np.argsort(-weights, kind="stable")
+    if weights[order[1:]].sum() <= _BALANCE:
+        return None
+    grid, used = program.flows.problem.grid, order[: max(np.count_nonzero(weights > _BALANCE), 2)]
+    budgets = [f"{grid.origin + grid.step * k:.9g}" for k in program.budgets[used[:3]]]
+    listed = ", ".join(f"{budget} ({weight:.2%})" for budget, weight in zip(budgets, weights[used], strict=False))
+    return (
+        f"the solution mixes {len(used)} initial budgets, {listed}{', ...' * (len(used) > 3)}, and the policy starts "
+        f"from the first alone, so it may break a row of yours; export again with initial_budget={budgets[0]} or "
+        "another of them, or let OccupancyLP find the best one"
+    )
+
+
+def _unreached(cells: WholeGrid, occupancy: Floats, shares: Floats, index: int, task: Task) -> str | None:
+    """What to tell the user if some of the solution's occupancy is not its policy's. That takes an endless loop."""
+    flows, pair = cells.flows, cells.system.pair
+    if not flows.circling.any() and not cells.problem.model.endless:
+        return None
+    apart = occupancy - cells.occupancy(shares, index, task)
+    if flows.may_stop:
+        # The policy circles where the solution stops, so only the other steps can be compared.
+        apart[flows.circling[pair] | (flows.stated_pair[pair] == STOP)] = 0
+    missed = float(np.abs(np.bincount(pair, apart)).sum())
+    if missed <= _BALANCE * max(float(occupancy.sum()), 10.0):
+        return None
+    return (
+        f"{missed:.3g} of the solution's visits are not those of its policy, which goes round some loop less often "
+        "or for ever, so it may break a row of yours; ask for visits to the states that lead to the loop too"
+    )
+
+
+def _feasible(program: LinearProgram, given: Mapping[str, float], hint: str) -> Floats:
     """The values in the LP's order, for a start mass of 1."""
+    names = program.variables()
     position, values = {name: j for j, name in enumerate(names)}, np.zeros(len(names))
     for name, value in given.items():
         if name not in position:
@@ -113,14 +188,15 @@ def _feasible(program: LinearProgram, names: list[str], given: Mapping[str, floa
 
 
 def _against_optimum(
-    program: LinearProgram, chosen: CVaR, best: CertifiedValues, occupancy: Floats, weights: Floats
+    program: LinearProgram, best: CertifiedValues, occupancy: Floats, weights: Floats, fixed: bool
 ) -> tuple[float, float]:
-    """The optimum, and what the solution loses by it.
+    """The optimum, from the solution's own budget if that is `fixed`, and what the solution loses by it.
 
     The loss is summed over reduced costs, which are 0 on an optimal solution however coarsely it was printed.
     """
-    problem, system = program.problem, program.system
-    by_budget = on_points(problem.grid, chosen, at_start(problem.model, best.values))[: len(weights)]
-    values, optimum = best.values[system.place, system.index], float(by_budget.max())
+    problem, system, chosen = program.flows.problem, program.system, program.objective
+    by_budget = on_points(problem.grid, chosen, at_start(problem.model, best.values))[program.budgets]
+    values = best.values[program.flows.core_place[system.place], system.index]
+    optimum = float(by_budget[weights.argmax()] if fixed else by_budget.max())
     by_action = chosen.gain * (values[system.cell] - system.backup(values))
     return optimum, float(weights @ (optimum - by_budget) + occupancy @ by_action)

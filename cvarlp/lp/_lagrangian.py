@@ -43,11 +43,12 @@ class MultiplierSearch:
 
     def __init__(self, cells: WholeGrid, alpha: float, level: float, task: Task) -> None:
         self._cells, self._alpha, self._task = cells, alpha, task
+        cells.best(task)
         safest = self._best_for(0.0)
         self._candidates = [safest]
         self.best_cvar = float(safest.cvar.max())
         # Aim above the level by more than `conclude` takes off, wherever the grid has that much to give.
-        noise = 8 * cells.problem.rounding_error * cells.problem.model.duration / alpha
+        noise = 8 * cells.problem.rounding_error * cells.problem.duration / alpha
         self._need = np.minimum(level + noise, safest.cvar - noise / 8)
         self._feasible = safest.cvar >= level - noise
         self._bound = np.where(self._feasible, np.inf, -np.inf)
@@ -60,7 +61,7 @@ class MultiplierSearch:
     def run(self) -> None:
         self._add(1.0)
         tried = {0.0, 1.0}
-        while (gap := self._bound.max() - self._found.max()) > _OPTIMAL * self._cells.problem.model.span:
+        while (gap := self._bound.max() - self._found.max()) > _OPTIMAL * self._cells.problem.span:
             self._task.show(f"constrained mean: gap {gap:.1e}")
             index = int(self._bound.argmax())
             tilt = self._tying_tilt(index)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -11,24 +12,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvarlp.lp._grid_policies import ConstrainedSolution, WholeGrid
-from cvarlp.lp._program import MASS, needs_tail, start_matrix
+from cvarlp.lp._program import MASS, needs_tail
 from cvarlp.lp._scaling import Restated
 from cvarlp.model._labels import find, index_of
 from cvarlp.model._mdp import MDP, find_state, model_of
 from cvarlp.risk._arguments import objective as checked_objective
 from cvarlp.risk._arguments import tail_mass
 from cvarlp.solvers.grid._cvxpy import checked_solver, run_cvxpy
-from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import CertifiedValues
-from cvarlp.solvers.grid._proof import on_points
+from cvarlp.solvers.grid._matrix import System
+from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError, ModelWarning, SolveError
 from cvarlp.support._task import Task
-from cvarlp.support._types import Floats, Ints, Label
+from cvarlp.support._types import Budgets, Floats, Label
 
 _OPTIMAL = 1e-7  # Relative, for the search over budgets.
 _AGREED = 1e-5  # Relative, between the solver's optimum and what its policy attains.
+_UNREACHED = (
+    "the LP's answer is inaccurate, or counts visits on a loop that pays nothing and that its policy never enters; "
+    "ask for visits to the states that lead there too"
+)
 
 
 class _Found(NamedTuple):
@@ -46,13 +50,15 @@ class OccupancyLP:
     Parameters
     ----------
     mdp : MDP
-        With a discount below 1 and no horizon.
+        If it has loops but no discount or horizon, only an episode's last step may gain.
     alpha : float
         The tail mass, above 0.
     bins : int
         The grid's even number of intervals.
     confidence : float, optional
         ``1 - alpha``, in its place.
+    budgets : "fitted" or (low, high), optional
+        The grid's range, as for `solve`.
     max_memory : float
         In bytes. Larger work is refused.
 
@@ -60,6 +66,7 @@ class OccupancyLP:
     ----------
     occupancy : cvxpy expression
         The discounted number of times that each action is taken in each state, by `mdp.states` and `mdp.actions`.
+        Under a horizon it is summed over the steps.
     mean : cvxpy expression
         The mean return, in the model's own units.
     cvar : cvxpy expression
@@ -81,6 +88,7 @@ class OccupancyLP:
         bins: int = 500,
         *,
         confidence: float | None = None,
+        budgets: Budgets = None,
         max_memory: float = _arguments.MAX_MEMORY,
     ) -> None:
         import cvxpy
@@ -90,19 +98,26 @@ class OccupancyLP:
         self._objective = checked_objective(tail_mass(alpha, confidence))
         needs_tail(self._objective)
         with Task(max_memory=max_memory) as task:
-            self._cells = WholeGrid(mdp, make_problem(model, bins, "lower", None, task))
+            problem = make_problem(model, bins, "lower", budgets, task, [self._objective])
             task.finish(None)
+        self._mdp, self._cells = mdp, WholeGrid(mdp, problem)
+        if self._cells.flows.may_stop:
+            raise ModelError(
+                "a policy may stay for ever on a loop that pays nothing, so its visits have no limit; "
+                "give the model a goal, a horizon or a discount below 1"
+            )
         table, shape = model.table, (len(mdp.states), len(mdp.actions))
-        self._mdp, self._starts = mdp, start_matrix(model, self._cells.system, self._cells.width).tocsc()
         # Users' constraints see only these few variables, so the cells behind them can change with the budget.
         self._pairs = cvxpy.Variable(len(table.action), name="occupancy")
         real = np.flatnonzero(table.action >= 0)
         position = table.pair_state[real] * shape[1] + table.action[real]
         layout = csr_array((np.ones(len(real)), (position, real)), shape=(shape[0] * shape[1], len(table.action)))
         self.occupancy = cvxpy.reshape(layout @ self._pairs, shape, order="C")
-        self.mean = model.sign * table.expected(table.reward) @ self._pairs
         self._unit = 2.0 ** round(math.log2(self._cells.problem.reward_scale / 10))
-        self._tail = cvxpy.Variable(name="cvar")
+        self._tail, self._final = cvxpy.Variable(name="cvar"), cvxpy.Variable(name="terminal_value")
+        self.mean = model.sign * table.expected(table.reward) @ self._pairs
+        if model.final is not None:
+            self.mean = self.mean + model.sign * self._unit * self._final
         self.cvar = self._tail if self._unit == 1 else self._unit * self._tail
 
     def visits(self, state: Label, action: Label = None) -> Any:
@@ -164,8 +179,8 @@ class OccupancyLP:
         Raises
         ------
         SolveError
-            If no policy meets the constraints, the time runs out, or the solver's answer fails the check.
-            Its `solution` is the best plan so far, if there is one.
+            If no policy meets the constraints, the objective is unbounded, the time runs out, or the solver's answer
+            fails the check. Its `solution` is the best plan so far, if there is one.
 
         Warns
         -----
@@ -173,19 +188,19 @@ class OccupancyLP:
             If the policy passes the check, but the solver is not sure that it is the best.
         """
         with Task(time_limit, progress) as task:
-            stated = Restated(*self._checked(objective, constraints), (self._pairs, self._tail))
+            stated = Restated(*self._checked(objective, constraints), (self._pairs, self._tail, self._final))
             solver, found, plan = checked_solver(solver), None, None
             statuses: set[str] = set()
             with task.guard():
-                best = Method("vi").run(self._cells.problem, task)
                 for better in self._search(stated, solver, statuses, task):
                     found = better
             if found is None and task.reason is None:
                 raise SolveError("no policy on this grid meets the constraints; loosen them or use more bins")
             if found is not None:
-                plan = self._conclude(found, best)
+                plan = self._conclude(found)
                 if fault := stated.broken() or _disagreement(stated, found.objective):
-                    task.stop(f"{solver}'s answer is inaccurate; try another solver or fewer bins")
+                    cause = f"{solver}'s answer is inaccurate; try another solver or fewer bins"
+                    task.stop(_UNREACHED if self._cells.flows.circling.any() else cause)
                     task.finish(plan, f" (its policy {fault})")
                 if "optimal_inaccurate" in statuses:
                     doubt = f"{solver} calls its own answers inaccurate, so the policy may not be the best"
@@ -194,12 +209,16 @@ class OccupancyLP:
 
     def _search(self, stated: Restated, solver: str, statuses: set[str], task: Task) -> Iterator[_Found]:
         """Yield ever better answers, and add to `statuses` what the solver says of each LP."""
-        waiting, cutoff = [(-math.inf, 0, self._cells.width)], math.inf
+        problem, width = self._cells.problem, self._cells.width
+        tails = at_start(problem.model, self._cells.best(task)[0].values)
+        # The budget of the best CVaR goes first, and alone. Its LP is small, so a search that is stopped has a plan.
+        index = int(on_points(problem.grid, self._objective, tails).argmax())
+        waiting, cutoff = [(-math.inf, index, index + 1), (-sys.float_info.max, 0, width)], math.inf
         while waiting and waiting[0][0] < cutoff:
             task.check()
             _, first, last = heapq.heappop(waiting)
             task.show(f"budgets {first} to {last - 1}, and {len(waiting)} more ranges")
-            program, occupancy, weights, rows = self._build(stated.objective, stated.constraints, first, last)
+            program, occupancy, weights, system = self._build(stated.objective, stated.constraints, first, last)
             feasible = run_cvxpy(program, solver, task, strict=True)
             statuses.add(program.status)
             if not feasible or (value := _loss(stated.objective)) >= cutoff:
@@ -207,8 +226,8 @@ class OccupancyLP:
             index = first + int(weights.value.argmax())
             if weights.value.max() >= MASS * (1 - _OPTIMAL) or last - first == 1:
                 values = {variable: variable.value for variable in program.variables()} | stated.duals()
-                spread = np.bincount(rows, occupancy.value / MASS, len(self._cells.system.pair))
-                yield _Found(index, spread, value, values)
+                spread = occupancy.value / MASS if len(system.pair) else np.empty(0)
+                yield _Found(index, self._cells.embed(system, spread), value, values)
                 cutoff = value - _OPTIMAL * abs(value)
             else:
                 # The likeliest budget goes alone: its LP is small, and its value prunes the rest.
@@ -230,35 +249,38 @@ class OccupancyLP:
             raise ModelError("the objective and the constraints must be convex by cvxpy's rules")
         return objective, constraints
 
-    def _build(self, objective: Any, constraints: list[Any], first: int, last: int) -> tuple[Any, Any, Any, Ints]:
+    def _build(self, objective: Any, constraints: list[Any], first: int, last: int) -> tuple[Any, Any, Any, System]:
         """The problem for the initial budget indices ``first:last``, on the cells that they reach."""
         import cvxpy
         from scipy.sparse import csr_array
 
-        whole, starts = self._cells.system, self._starts[:, first:last]
-        system, cells = whole.reachable(starts.indices)
-        count = len(system.pair)
-        occupancy, weights = cvxpy.Variable(count, nonneg=True), cvxpy.Variable(last - first, nonneg=True)
-        by_pair = csr_array((np.ones(count), (system.pair, np.arange(count))), shape=(self._pairs.size, count))
-        budgets = on_points(self._cells.problem.grid, self._objective, np.zeros(last))[first:]
-        links = [
-            system.flow() @ occupancy == starts[cells] @ weights,
-            weights.sum() == MASS,
-            MASS * self._pairs == by_pair @ occupancy,
-            MASS * model_of(self._mdp).sign * self._tail
-            == self._objective.gain / self._unit * system.constant @ occupancy + budgets / self._unit @ weights,
-        ]
-        rows = np.flatnonzero(np.isin(whole.cell, cells))
-        return cvxpy.Problem(objective, [*constraints, *links]), occupancy, weights, rows
+        flows = self._cells.flows
+        system = flows.system(np.arange(first, last))
+        (starts, ended), count = flows.starts(system), len(system.pair)
+        # An episode may end where it starts, and cvxpy has no empty variables.
+        occupancy, weights = cvxpy.Variable(max(count, 1), nonneg=True), cvxpy.Variable(last - first, nonneg=True)
+        budgets = on_points(flows.problem.grid, self._objective, ended)[first:last]
+        totals, tail, links = 0.0, budgets / self._unit @ weights, [weights.sum() == MASS]
+        if count:
+            entries = np.ones(count), (flows.stated_pair[system.pair], np.arange(count))
+            totals = csr_array(entries, shape=(self._pairs.size, count)) @ occupancy
+            tail = self._objective.gain / self._unit * system.constant @ occupancy + tail
+            links.insert(0, system.flow() @ occupancy == starts[:, first:last] @ weights)
+        links += [MASS * self._pairs == totals, MASS * flows.model.sign * self._tail == tail]
+        if flows.model.final is not None:
+            links.append(MASS * self._final == flows.mean_rewards(system)[1] / self._unit @ occupancy)
+        return cvxpy.Problem(objective, [*constraints, *links]), occupancy, weights, system
 
-    def _conclude(self, found: _Found, best: CertifiedValues) -> ConstrainedSolution:
+    def _conclude(self, found: _Found) -> ConstrainedSolution:
         """Evaluate the answer's policy, and give the variables its values. This runs to its end whatever the limit."""
         cells, task = self._cells, Task()
-        shares = cells.shares(found.occupancy, best)
+        shares = cells.shares(found.occupancy, task)
         result = cells.conclude(shares, found.budget, self._objective.alpha, task)
         for variable, value in found.values.items():
             variable.save_value(value)
-        self._pairs.value = np.bincount(cells.system.pair, cells.occupancy(shares, found.budget, task))
+        occupancy = cells.occupancy(shares, found.budget, task)
+        self._pairs.value = np.bincount(cells.flows.stated_pair[cells.system.pair], occupancy, self._pairs.size)
+        self._final.value = cells.flows.mean_rewards(cells.system)[1] @ occupancy / self._unit
         self._tail.value = result.cvar / self._unit
         return result
 

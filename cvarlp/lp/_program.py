@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvarlp.model._model import Model
+from cvarlp.lp._flows import Flows
+from cvarlp.model._mdp import MDP, model_of
+from cvarlp.policy._budget import Grid
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.grid._matrix import System
-from cvarlp.solvers.grid._problem import Problem
-from cvarlp.solvers.grid._proof import at_start, between_points, on_points
+from cvarlp.solvers.grid._proof import between_points, on_points
 from cvarlp.solvers.grid._setup import make_problem
+from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
-from cvarlp.support._types import Floats, Ints, Rounding
+from cvarlp.support._types import Budgets, Floats, Ints, Rounding
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -33,35 +35,33 @@ _LEAST_COST, _MOST_COST = -2, 8
 class LinearProgram:
     """An LP in standard form: minimise ``cost @ v`` subject to ``matrix @ v = (0, ..., 0, mass)`` and ``v >= 0``.
 
-    The variables are an occupancy for each row of `system`, then a start weight for each budget index.
+    The variables are an occupancy for each row of `system`, then a start weight for each budget index in `budgets`.
     The constraints are each cell's flow balance, then the total of the start weights.
-    The optimum is `factor` times the bound.
+    The optimum is `factor` times the bound on the `objective`.
     """
 
-    problem: Problem
+    flows: Flows
+    objective: CVaR
     system: System
+    budgets: Ints
     matrix: csr_array
     cost: Floats
     mass: float
     factor: float
 
     def variables(self) -> list[str]:
-        system = self.system
-        columns = (system.place[system.cell], system.index[system.cell], self.problem.model.table.action[system.pair])
-        names = [f"x_{s}_{k}_{max(a, 0)}" for s, k, a in zip(*(c.tolist() for c in columns), strict=True)]
-        return names + [f"mu_{k}" for k in range(len(self.cost) - len(names))]
+        system, cells = self.system, self._cell_names()
+        actions = np.maximum(self.flows.model.table.action[system.pair], 0).tolist()
+        names = [f"x_{cells[c]}_{a}" for c, a in zip(system.cell.tolist(), actions, strict=True)]
+        return names + [f"mu_{k}" for k in self.budgets.tolist()]
 
     def constraints(self) -> list[str]:
-        cells = zip(self.system.place.tolist(), self.system.index.tolist(), strict=True)
-        return [*(f"flow_{s}_{k}" for s, k in cells), "start"]
+        return [*(f"flow_{cell}" for cell in self._cell_names()), "start"]
 
-
-def needs_discount(model: Model) -> None:
-    if model.horizon is not None or model.discount == 1:
-        has = "discount 1" if model.horizon is None else f"a horizon of {model.horizon:,}"
-        raise ModelError(
-            f"the LP needs an infinite horizon and a discount below 1, but this model has {has}; use solve"
-        )
+    def _cell_names(self) -> list[str]:
+        model = self.flows.model
+        cells = zip(*(a.tolist() for a in (*np.divmod(self.system.place, model.size), self.system.index)), strict=True)
+        return [f"{s}_{k}" if model.horizon is None else f"{step}_{s}_{k}" for step, s, k in cells]
 
 
 def needs_tail(chosen: CVaR) -> None:
@@ -69,32 +69,57 @@ def needs_tail(chosen: CVaR) -> None:
         raise ModelError("the LP needs an alpha above 0; solve gives the worst case")
 
 
-def build_program(model: Model, chosen: CVaR, bins: int, rounding: Rounding, task: Task) -> LinearProgram:
-    """The occupancy LP of a model, on the cells that the start reaches."""
+def flows_for(mdp: MDP, chosen: CVaR, bins: int, rounding: Rounding, budgets: Budgets, task: Task) -> Flows:
+    """The flows of an objective's LP. For the mean, all the weight is on the plain reward."""
+    needs_tail(chosen)
+    problem = make_problem(model_of(mdp), bins, rounding, budgets, task, [chosen])
+    return Flows(mdp, replace(problem, tilt=1.0) if chosen.is_mean else problem)
+
+
+def initial_indices(grid: Grid, chosen: CVaR, initial_budget: float | None) -> Ints:
+    """The budget indices that get a start weight: the nearest to a given budget, or else all that can matter."""
+    if initial_budget is not None:
+        index = (_arguments.number("initial_budget", initial_budget) - grid.origin) / grid.step
+        return np.array([round(min(max(index, 0), grid.top))])
+    return np.arange(1 if chosen.is_mean else grid.top + 1)
+
+
+def build_program(flows: Flows, chosen: CVaR, budgets: Ints) -> LinearProgram:
+    """The occupancy LP on every cell that the start reaches from these budget indices."""
+    return _assemble(flows, CVaR(1.0, 1.0) if chosen.is_mean else chosen, flows.system(budgets), budgets)
+
+
+def build_reduced(flows: Flows, chosen: CVaR, budgets: Ints, *, trim: bool = True) -> LinearProgram:
+    """The occupancy LP without the cells whose value is known. Only the paper's grid has any.
+
+    With `trim`, a choice of budgets ends at the first that is safe from every start, since larger ones only cost more.
+    """
+    problem = flows.problem
+    if problem.grid.fitted or (chosen.is_mean and budgets[0] > 0):
+        return build_program(flows, chosen, budgets)
+    if chosen.is_mean:
+        problem, budgets = replace(problem, tilt=0.0), budgets[:1]
+    elif trim:
+        budgets = budgets[: int(problem.unknown_until[problem.model.starts].max()) + problem.grid.upper + 1]
+    return _assemble(Flows(flows.mdp, problem), chosen, problem.compile(problem.unknown, budgets), budgets)
+
+
+def _assemble(flows: Flows, chosen: CVaR, system: System, budgets: Ints) -> LinearProgram:
     from scipy.sparse import block_array, csr_array
 
-    needs_tail(chosen)
-    needs_discount(model)
-    problem = make_problem(model, bins, rounding, None, task, [chosen])
-    grid, whole = problem.grid, problem.system
-    # Budgets past the first that is safe from every start only cost more. For the mean, 0 is best.
-    count = 1 if chosen.is_mean else min(int(problem.unknown_until[model.start > 0].max()) + grid.upper, grid.top) + 1
-    starts = start_matrix(model, whole, count)
-    known = problem.first_guess()
-    known[whole.place, whole.index] = 0
-    constants = at_start(model, known)[:count]
-    if grid.upper and count > 1:
+    grid, (starts, constants) = flows.problem.grid, flows.starts(system)
+    if grid.upper and not grid.whole and len(budgets) > 1:
         # Start weight k stands for the interval from k to k + 1, and feeds both as `between_points` says.
-        starts = chosen.alpha * starts[:, :-1] + (1 - chosen.alpha) * starts[:, 1:]
-        rewards = between_points(grid, chosen, constants)
+        budgets = budgets[:-1]
+        starts = chosen.alpha * starts[:, budgets] + (1 - chosen.alpha) * starts[:, budgets + 1]
+        rewards = between_points(grid, chosen, constants)[budgets]
     else:
-        rewards = on_points(grid, chosen, constants)
-    system, cells = whole.reachable(np.flatnonzero(np.diff(starts.indptr)))
-    matrix = block_array([[system.flow(), -starts[cells]], [None, csr_array(np.ones((1, len(rewards))))]], format="csr")
+        starts, rewards = starts[:, budgets], on_points(grid, chosen, constants)[budgets]
+    matrix = block_array([[system.flow(), -starts], [None, csr_array(np.ones((1, len(rewards))))]], format="csr")
     matrix.eliminate_zeros()
     gains = np.append(chosen.gain * system.constant, rewards)
-    mass, factor = _scaling(problem.reward_scale, float(np.abs(gains).max()))
-    return LinearProgram(problem, system, matrix, -factor * gains / mass + 0.0, mass, factor)
+    mass, factor = _scaling(flows.problem.reward_scale, float(np.abs(gains).max()))
+    return LinearProgram(flows, chosen, system, budgets, matrix, -factor * gains / mass + 0.0, mass, factor)
 
 
 def _scaling(unit: float, largest: float) -> tuple[float, float]:
@@ -108,11 +133,3 @@ def _scaling(unit: float, largest: float) -> tuple[float, float]:
     if _LEAST_MASS <= power <= _MOST_MASS:
         return 10.0**power, 1.0
     return MASS, 10.0 ** (_USUAL_MASS - max(most - 1, least))
-
-
-def start_matrix(model: Model, system: System, count: int) -> csr_array:
-    """The start distributions over the system's cells. Column k is that at budget index k."""
-    from scipy.sparse import csr_array
-
-    cells: Ints = np.flatnonzero((model.start[system.place] > 0) & (system.index < count))
-    return csr_array((model.start[system.place[cells]], (cells, system.index[cells])), shape=(len(system.place), count))

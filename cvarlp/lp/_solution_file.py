@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 from cvarlp.readers.tables._bytes import contents, decode
@@ -9,7 +10,7 @@ from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import File
 
-_NAME = r"(?:x_\d+_\d+_\d+|mu_\d+)"
+_NAME = r"(?:x(?:_\d+){3,4}|mu_\d+)"
 # A name and then its value, in lists and tables. Between them may stand a basis status or, in XML, other attributes.
 _NAME_FIRST = re.compile(
     rf"""\b({_NAME})(?:"[^<>\n]*?\ value="|["']?[\s,;:=]+(?:(?:B|N[LUFS])\s+)?["']?)([^\s,;"'}}(]+)"""
@@ -30,10 +31,10 @@ class Values(NamedTuple):
     status: str | None
 
 
-def read_values(path: File, names: list[str]) -> Values:
+def read_values(path: File, names: Callable[[int], list[str]]) -> Values:
     """The values in a solver's file.
 
-    `names` are those of the LP's columns in order, for the formats that only number them.
+    For the formats that only number the columns, `names` gives those of the LP that has so many, if there is one.
     """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"a solution is a dict of values by name, or a file, not {show(path)}")
@@ -58,7 +59,7 @@ def read_values(path: File, names: list[str]) -> Values:
     return Values(values, status)
 
 
-def _listed(file: str, text: str, names: list[str]) -> list[tuple[str, str]]:
+def _listed(file: str, text: str, names: Callable[[int], list[str]]) -> list[tuple[str, str]]:
     if re.search(r"^(ROWS|Subject To)$", text, re.MULTILINE):
         raise ModelError(f"{file} is the LP itself; give the solution file that a solver makes of it")
     if re.search(rf"^t_{_NAME}\s", text, re.MULTILINE):
@@ -67,11 +68,15 @@ def _listed(file: str, text: str, names: list[str]) -> list[tuple[str, str]]:
         numbered = _NUMBERED.findall(text)
         if [int(number) for number, _ in numbered] != list(range(1, len(numbered) + 1)):
             raise ModelError(f"{file} is damaged: its columns are not numbered in order")
-        return _in_order(file, int(size[1]), [value for _, value in numbered], names)
+        return _in_order(file, int(size[1]), [value for _, value in numbered], names(int(size[1])))
     if size := re.match(r"(\d+) \d+ : Number of columns and rows", text):
         columns = text.partition("\nColumns\n")[2].partition("Rows\n")[0].splitlines()
         valid = "T Primal solution" in text
-        return _in_order(file, int(size[1]), [line.split(" ")[0] for line in columns], names) if valid else []
+        return (
+            _in_order(file, int(size[1]), [line.split(" ")[0] for line in columns], names(int(size[1])))
+            if valid
+            else []
+        )
     if re.search(r"^ +Index Status +Lower +Upper +Primal", text, re.MULTILINE):
         return [(name, value) for value, name in _NAME_LAST.findall(text)]
     if "SENSITIVITY ANALYSIS REPORT" in text:
@@ -83,7 +88,7 @@ def _in_order(file: str, stated: int, values: list[str], names: list[str]) -> li
     if stated != len(names):
         raise ModelError(
             f"{file} has {stated:,} variables and the LP {len(names):,}; "
-            "is it for this model, these bins and the lower rounding?"
+            "is it for this model, these bins, budgets and initial_budget, and the lower rounding?"
         )
     if len(values) != stated:
         raise ModelError(f"{file} is cut off or damaged: it lists {len(values):,} of its {stated:,} variables")

@@ -15,6 +15,7 @@ from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ConstraintError, ModelError, SolveError
 from cvarlp.support._task import Task
+from cvarlp.support._types import Budgets
 from cvarlp.tradeoffs._dual import Dual
 from cvarlp.tradeoffs._search import PriceSearch
 
@@ -34,6 +35,7 @@ def maximize_mean(
     *,
     confidence: float | None = None,
     tol: float | None = None,
+    budgets: Budgets = None,
     time_limit: float | None = None,
     max_memory: float = _arguments.MAX_MEMORY,
     progress: bool = False,
@@ -49,12 +51,13 @@ def maximize_mean(
     cvar_at_least : float
         The least mean reward to allow in that tail. It is required.
     bins : int
-        If given, search only the policies that a grid of so many intervals can certify. That needs a discount
-        below 1 and no horizon.
+        If given, search only the policies that a grid of so many intervals can certify.
     confidence : float, optional
         ``1 - alpha``, in its place.
     tol : float, optional
         The most mean that may be left. The default is 2e-3 of the best mean's size.
+    budgets : "fitted" or (low, high), optional
+        The grid's range, as for `solve`. It selects a grid, as `bins` does.
     time_limit : float, optional
         In seconds. When it runs out, `SolveError` holds the best plan so far.
     max_memory : float
@@ -80,7 +83,7 @@ def maximize_mean(
         raise ModelError("this model has costs; use minimize_mean with cvar_at_most")
     level = _arguments.number("cvar_at_least", cvar_at_least)
     return _constrained(
-        mdp, tail_mass(alpha, confidence), level, bins, tol, Task(time_limit, progress, None, max_memory)
+        mdp, tail_mass(alpha, confidence), level, bins, budgets, tol, Task(time_limit, progress, None, max_memory)
     )
 
 
@@ -92,6 +95,7 @@ def minimize_mean(
     *,
     confidence: float | None = None,
     tol: float | None = None,
+    budgets: Budgets = None,
     time_limit: float | None = None,
     max_memory: float = _arguments.MAX_MEMORY,
     progress: bool = False,
@@ -107,12 +111,13 @@ def minimize_mean(
     cvar_at_most : float
         The largest mean cost to allow in that tail. It is required.
     bins : int
-        If given, search only the policies that a grid of so many intervals can certify. That needs a discount
-        below 1 and no horizon.
+        If given, search only the policies that a grid of so many intervals can certify.
     confidence : float, optional
         ``1 - alpha``, in its place.
     tol : float, optional
         The most mean that may be left. The default is 2e-3 of the best mean's size.
+    budgets : "fitted" or (low, high), optional
+        The grid's range, as for `solve`. It selects a grid, as `bins` does.
     time_limit : float, optional
         In seconds. When it runs out, `SolveError` holds the best plan so far.
     max_memory : float
@@ -131,19 +136,21 @@ def minimize_mean(
         raise ModelError("this model has rewards; use maximize_mean with cvar_at_least")
     level = -_arguments.number("cvar_at_most", cvar_at_most)
     return _constrained(
-        mdp, tail_mass(alpha, confidence), level, bins, tol, Task(time_limit, progress, None, max_memory)
+        mdp, tail_mass(alpha, confidence), level, bins, budgets, tol, Task(time_limit, progress, None, max_memory)
     )
 
 
-def _constrained(mdp: MDP, alpha: float, level: float, bins: int, tol: float | None, task: Task) -> ConstrainedSolution:
+def _constrained(
+    mdp: MDP, alpha: float, level: float, bins: int, budgets: Budgets, tol: float | None, task: Task
+) -> ConstrainedSolution:
     if (alpha := objective(alpha).alpha) == 0:
         raise ModelError("a constraint needs an alpha above 0; solve gives the worst case")
     with task:
-        if bins is _NO_BINS or bins is None:
+        if (bins is _NO_BINS or bins is None) and budgets is None:
             return _by_curves(mdp, alpha, level, None if tol is None else _arguments.positive("tol", tol), task)
         if tol is not None:
             raise ModelError("give tol or bins, not both: on a grid, bins sets the accuracy")
-        return _on_grid(mdp, alpha, level, bins, task)
+        return _on_grid(mdp, alpha, level, DEFAULT_BINS if bins is None else bins, budgets, task)
 
 
 def _by_curves(mdp: MDP, alpha: float, level: float, tol: float | None, task: Task) -> ConstrainedSolution:
@@ -165,12 +172,15 @@ def _by_curves(mdp: MDP, alpha: float, level: float, tol: float | None, task: Ta
     )
 
 
-def _on_grid(mdp: MDP, alpha: float, level: float, bins: int, task: Task) -> ConstrainedSolution:
+def _on_grid(mdp: MDP, alpha: float, level: float, bins: int, budgets: Budgets, task: Task) -> ConstrainedSolution:
     model = model_of(mdp)
     with task.guard():
-        search = _lagrangian.MultiplierSearch(
-            WholeGrid(mdp, make_problem(model, bins, "lower", None, task)), alpha, level, task
-        )
+        problem = make_problem(model, bins, "lower", budgets, task, [objective(alpha)])
+        task.check()
+        cells = WholeGrid(mdp, problem)
+        if cells.flows.circling.any():
+            raise ModelError("on a grid this search cannot take a loop that pays nothing; leave out bins and budgets")
+        search = _lagrangian.MultiplierSearch(cells, alpha, level, task)
         if not search.feasible:
             try:
                 best = solve(mdp, alpha, time_limit=task.time_left, max_memory=task.max_memory)

@@ -80,7 +80,6 @@ def test_gym_and_export(run, tmp_path):
         ("solve nothing.csv --alpha 0.1", "neither a file"),
         ("solve bad.csv --alpha 0.1 --discount 0.9 --start 1", "bad.csv, line 2: state 1, action 1"),
         ("solve gym:Nothing-v0 --alpha 0.1", "cannot make"),
-        ("verify inventory", "infinite horizon"),
         ("check bad.csv", "not a saved"),
     ],
 )

@@ -10,21 +10,11 @@ from cvarlp.lp import _modelling
 from cvarlp.solvers.grid import _cvxpy
 from tests.truth import random_model, span
 
-CALLS = {
-    "export_lp": lambda mdp, folder: cvarlp.export_lp(mdp, folder / "m.lp", 0.1),
-    "policy_from_lp": lambda mdp, _: cvarlp.policy_from_lp(mdp, {}, 0.1),
-    "OccupancyLP": lambda mdp, _: cvarlp.OccupancyLP(mdp, 0.1),
-    "maximize_mean": lambda mdp, _: cvarlp.maximize_mean(mdp, 0.1, -100, bins=10),
-    "q_learning": lambda mdp, _: cvarlp.q_learning(mdp, episodes=1),
-}
 
-
-@pytest.mark.parametrize("call", CALLS)
-def test_a_discount_and_no_horizon_are_needed(crater, tmp_path, call):
+def test_q_learning_needs_a_discount_and_no_horizon(crater):
     for mdp, has in (crater.replace(horizon=5), "a horizon of 5"), (random_model(2, discount=1), "discount 1"):
         with pytest.raises(cvarlp.ModelError, match=f"a discount below 1, but this model has {has}; use solve"):
-            CALLS[call](mdp, tmp_path)
-    assert not list(tmp_path.iterdir())
+            cvarlp.q_learning(mdp, episodes=1)
 
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "HIGHS", "OSQP", "SCIP", "SCIPY", "SCS"])

@@ -120,5 +120,5 @@ def test_a_solution_that_is_not_optimal(crater, exported, values, tmp_path):
     assert certain <= cvarlp.evaluate(crater, policy, ALPHA).upper < bound and caught[0].filename == __file__
 
     bold = {line.split()[0]: float(line.split()[1]) for line in (tmp_path / "bold.sol").read_text().splitlines()[1:]}
-    with pytest.warns(cvarlp.ModelWarning, match="not optimal"):
+    with pytest.warns(cvarlp.ModelWarning, match="mixes 2"), pytest.warns(cvarlp.ModelWarning, match="not optimal"):
         read(crater, {name: 0.999 * values.get(name, 0) + 0.001 * value for name, value in bold.items()})

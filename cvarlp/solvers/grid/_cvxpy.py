@@ -37,7 +37,11 @@ _TIME_OPTIONS: dict[str, Callable[[float], dict[str, Any]]] = {
     "XPRESS": lambda s: {"timelimit": s},
 }
 _LONGEST = 2e6  # Seconds. More milliseconds than this would not fit in a solver's integer.
-_ANSWERS = ("optimal", "optimal_inaccurate", "infeasible")
+_ANSWERS = ("optimal", "optimal_inaccurate", "infeasible", "unbounded")
+
+
+class Unbounded(Stop):
+    """A solver's finding that the objective has no optimum."""
 
 
 def checked_solver(solver: str) -> str:
@@ -59,12 +63,17 @@ def seconds_for_solver(task: Task) -> float:
 def run_cvxpy(program: Any, solver: str, task: Task, *, strict: bool = False) -> bool:
     """Solve a cvxpy problem; return whether it is feasible. Anything short of an answer stops the work.
 
+    Raises `Unbounded` if the objective is. An answer that came before the time ran out is kept.
     An answer may be inaccurate, so the caller must measure it. `strict` tries for one that the solver vouches for.
     """
     for tolerances in *_ATTEMPTS.get(solver, []), {}:
         task.check()
         failure = _attempt(program, solver, tolerances, task)
+        if failure is None and program.status == "optimal":
+            return True
         task.check()
+        if failure is None and program.status == "unbounded":
+            raise Unbounded("the objective is unbounded; add a constraint that limits it")
         if failure is None and not (strict and tolerances and program.status == "optimal_inaccurate"):
             return bool(program.status != "infeasible")
     raise Stop(f"{solver} {failure}; try another solver or fewer bins")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.solvers.grid._cvxpy import HIGHS_OPTIONS, run_cvxpy, seconds_for_solver
+from cvarlp.solvers.grid._cvxpy import HIGHS_OPTIONS, Unbounded, run_cvxpy, seconds_for_solver
 from cvarlp.solvers.grid._matrix import System
 from cvarlp.solvers.grid._policy_iteration import greedy_rows
 from cvarlp.solvers.grid._problem import Problem
@@ -49,7 +49,11 @@ def _cvxpy(system: System, gains: Floats, solver: str, task: Task) -> tuple[Floa
 
     values = cvxpy.Variable(len(system.place))
     program = cvxpy.Problem(cvxpy.Minimize(cvxpy.mean(values)), [system.flow().T @ values >= gains])
-    if not run_cvxpy(program, solver, task):
+    try:
+        feasible = run_cvxpy(program, solver, task)
+    except Unbounded:
+        raise Stop(f"{solver} called a bounded LP unbounded; try another solver") from None
+    if not feasible:
         raise Stop(f"{solver} called a feasible LP infeasible; try another solver")
     return values.value, program.solver_stats.num_iters or 0
 

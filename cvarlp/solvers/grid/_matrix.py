@@ -43,22 +43,6 @@ class System:
         """Each row's cell."""
         return owners(self.rows)
 
-    def reachable(self, sources: Ints) -> tuple[System, Ints]:
-        """The system on the cells that some policy reaches from `sources`, and those cells."""
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import dijkstra
-
-        size, edges = len(self.place), self.transitions
-        if not len(sources):
-            cells = sources
-        else:
-            graph = csr_array((np.ones(edges.nnz), edges.indices, edges.indptr[self.rows]), shape=(size, size))
-            cells = np.flatnonzero(np.isfinite(dijkstra(graph, indices=sources, min_only=True)))
-        count = np.diff(self.rows)[cells]
-        rows, pointer = ranges(self.rows[cells], count), np.append(0, np.cumsum(count))
-        parts = self.pair[rows], edges[rows][:, cells], self.constant[rows]
-        return System(self.place[cells], self.index[cells], pointer, *parts), cells
-
     def backup(self, values: Floats) -> Floats:
         return self.constant + self.transitions @ values
 
