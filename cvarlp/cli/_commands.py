@@ -1,6 +1,7 @@
 """cvarlp verify, export, check and info."""
 
 import argparse
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,27 @@ from cvarlp.model._mdp import model_of, notes_of
 from cvarlp.model._summary import summary
 from cvarlp.readers.prism._contents import Incomplete
 from cvarlp.risk._arguments import objective, objectives
+from cvarlp.risk._cvar import CVaR
 from cvarlp.solution._solution import answer_of, load
+from cvarlp.solution._solve import solve
+from cvarlp.solvers._answer import Answer
+from cvarlp.solvers.grid._proof import GridProof
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import printable, show, show_some
 from cvarlp.support._digits import Digits
-from cvarlp.support._errors import ModelError
+from cvarlp.support._errors import ModelError, SolveError
 from cvarlp.support._task import Task
+
+_WIDE = 0.05  # Of the answer's size.
+_NEGLIGIBLE = 1e-3  # Of a step of the grid: a gap that is only rounding, about an answer of 0.
 
 
 def run_verify(args: argparse.Namespace) -> int:
     mdp = load_model(args)
     with Task(args.time_limit, True, None, args.max_memory * _arguments.GIB) as task:
-        runs, claims, answers = verify(model_of(mdp), objectives(args.alpha, 0.0), args.bins, args.solver, task)
+        runs, claims, answers = verify(
+            model_of(mdp), objectives(args.alpha, 0.0), args.bins, args.budgets, args.solver, task
+        )
     failed, sense = [claim.name for claim in claims if not claim.passed], mdp.sense
     if args.json:
         results = [
@@ -51,8 +61,7 @@ def run_verify(args: argparse.Namespace) -> int:
         judged = [(c.name, f"{c.measured:.2e}", f"{c.limit:.2e}", "ok" if c.passed else "FAILED") for c in claims]
         print_table(["check", "measured", "limit", ""], judged, 1)
         print()
-        for answer in answers:
-            print(f"alpha {answer.objective.alpha:g}: the {answer.objective.in_words(sense)}")
+        _print_brackets(answers, sense)
     if failed:
         say(f"{len(failed)} of {len(claims)} checks failed; the first is: {failed[0]}")
     return 1 if failed else 0
@@ -65,6 +74,9 @@ def run_export(args: argparse.Namespace) -> int:
     options = {
         "rounding": args.rounding,
         "mean_weight": args.mean_weight,
+        "budgets": args.budgets,
+        "initial_budget": args.initial_budget,
+        "reduced": args.reduced,
         "max_memory": args.max_memory * _arguments.GIB,
     }
     names = export_lp(mdp, args.output, args.alpha, args.bins, progress=True, **options)
@@ -72,7 +84,38 @@ def run_export(args: argparse.Namespace) -> int:
         print(note)
     words = objective(args.alpha, args.mean_weight).in_words(mdp.sense)
     print(f"wrote {printable(args.output)} and {printable(names)}, for the {words}")
+    try:
+        grid = {name: options[name] for name in ("mean_weight", "budgets", "max_memory")}
+        solution = solve(mdp, args.alpha, bins=args.bins, progress=True, **grid)
+    except (ModelError, SolveError) as error:
+        say(f"the grid's bracket is left out: {error}")
+    else:
+        _print_brackets([answer_of(solution)], mdp.sense)
     return 0
+
+
+def _print_brackets(answers: list[Answer[CVaR]], sense: str) -> None:
+    """Print each bracket from a grid, and what would narrow the widest if it is wide."""
+    digits = Digits.for_brackets([answer.in_units for answer in answers])
+    for answer in answers:
+        (lower, upper), chosen = answer.in_units, answer.objective
+        print(f"alpha {chosen.alpha:g}: the {chosen.in_words(sense)} is in [{digits.down(lower)}, {digits.up(upper)}]")
+    for answer in sorted(answers, key=lambda answer: -answer.gap):
+        if isinstance(answer.proof, GridProof) and answer.source == "proof":
+            if answer.gap > _WIDE * max(map(abs, answer.in_units)) + _NEGLIGIBLE * answer.proof.grid.step:
+                print(f"the grid's bracket is wide; {_remedy(answer.proof)}")
+            return
+
+
+def _remedy(proof: GridProof) -> str:
+    if not proof.grid.fitted:
+        return "--budgets fitted spends the bins where decisions are made, and more --bins narrow it too"
+    if proof.grid.whole:
+        return "no budget is rounded, so it needs a wider range: give --budgets LOW,HIGH, and the --bins to span it"
+    if proof.model.discount == 1 and (unit := proof.model.reward_unit) is not None:
+        bins = 2 * math.ceil(0.75 * proof.grid.top * proof.grid.step / unit.size)
+        return f"more --bins narrow it, and with about {bins:,} no budget is rounded"
+    return "more --bins narrow it, and if they do not, a wider range of --budgets"
 
 
 def run_check(args: argparse.Namespace) -> int:

@@ -155,15 +155,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--report", metavar="FILE", help="explain the solution at the first alpha on one page (.html)")
     add("--plot", metavar="FILE", help="draw CVaR against alpha (.png, .pdf or .svg)")
 
-    options = "--solver --time-limit --max-memory --json"
+    options = "--budgets --solver --time-limit --max-memory --json"
     add = command(
         "verify", run_verify, "check the solvers against each other", options, nargs="+", default=[0.05, 0.5, 1.0]
     )
     add("--bins", type=int, default=500, metavar="N", help="default 500")
 
-    add = command("export", run_export, "write the LP for another solver", "--mean-weight --max-memory", nargs=None)
+    add = command(
+        "export", run_export, "write the LP for another solver", "--mean-weight --budgets --max-memory", nargs=None
+    )
     add("--bins", type=int, default=DEFAULT_BINS, metavar="N", help=f"default {DEFAULT_BINS}")
     add("--rounding", choices=("lower", "upper"), default="lower")
+    add("--initial-budget", type=float, metavar="Z", help="one start weight, for a file that gets rows of your own")
+    add("--reduced", action="store_true", help="a smaller file, which takes no rows of your own")
     add("-o", "--output", required=True, metavar="FILE", help=".mps or .lp, then .gz to compress")
 
     add = command("check", run_check, "derive a saved solution's bracket again", "--max-memory --json")

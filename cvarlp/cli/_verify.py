@@ -15,6 +15,7 @@ from cvarlp.solvers.grid._problem import CertifiedValues
 from cvarlp.solvers.grid._proof import GridProof, both_roundings
 from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support._task import Task
+from cvarlp.support._types import Budgets
 
 AGREEMENT = 1e-7  # Of the return span.
 
@@ -42,16 +43,17 @@ class Claim(NamedTuple):
 
 
 def verify(
-    model: Model, chosen: Sequence[CVaR], bins: int, solver: str | None, task: Task
+    model: Model, chosen: Sequence[CVaR], bins: int, budgets: Budgets, solver: str | None, task: Task
 ) -> tuple[list[Run], list[Claim], list[Answer[CVaR]]]:
+    """Each solver's run, the checks, and the grid's answer for each objective."""
     methods = {
         "vi": Method("vi"),
         "vi (sparse)": Method("vi", matrix_free=False),
         "pi": Method("pi"),
         "lp": Method("lp", solver=solver),
     }
-    problem = make_problem(model, bins, "lower", None, task)
-    close = AGREEMENT * model.span + 16 * problem.rounding_error * model.duration
+    problem = make_problem(model, bins, "lower", budgets, task, chosen)
+    close = AGREEMENT * problem.span + 16 * problem.rounding_error * problem.duration
     runs, claims, first = [], [], []
     for rounding, rounded in zip(("lower", "upper"), both_roundings(problem), strict=True):
         results: dict[str, CertifiedValues] = {}
@@ -65,12 +67,13 @@ def verify(
                 claims.append(Claim(f"{name} agrees with vi, {rounding} rounding", difference, close))
         first.append(results["vi"])
 
-    # The paper's bound on how far each rounding moves the values.
     step, spread = problem.grid.step, first[1].values - first[0].values
-    moved = model.discount * step * model.duration
     claims.append(Claim("lower values are under upper values", float(-spread.min()) + 0.0, close))
-    claims.append(Claim("values differ within the paper's bound", float(spread.max()), 2 * moved + close))
-    proof = GridProof(model, problem.extremes, problem.grid, *first)
+    # The paper's bound on how far each rounding moves the values. It needs a range that holds every return.
+    moved, papers = model.discount * step * model.duration, not problem.grid.fitted
+    if papers:
+        claims.append(Claim("values differ within the paper's bound", float(spread.max()), 2 * moved + close))
+    proof = GridProof(problem.model, problem.extremes, problem.grid, *first)
     curves = by_curves(model, list(chosen), None, task)
     task.finish(None)
     answers = [conclude(model, objective, problem.extremes, proof) for objective in chosen]
@@ -80,7 +83,7 @@ def verify(
         claims.append(Claim(f"{at} lower <= upper", grid.lower - grid.upper, 0.0))
         apart = max(grid.lower - curve.upper, curve.lower - grid.upper)
         claims.append(Claim(f"{at} the grid and curve brackets overlap", apart, 0.0))
-        if objective.alpha > 0:
+        if papers and objective.alpha > 0:
             # One step more than the paper's, whose outer maximum runs over all real budgets.
             far = max(curve.lower - grid.lower, grid.upper - curve.upper)
             claims.append(

@@ -80,6 +80,7 @@ def test_gym_and_export(run, tmp_path):
         ("solve nothing.csv --alpha 0.1", "neither a file"),
         ("solve bad.csv --alpha 0.1 --discount 0.9 --start 1", "bad.csv, line 2: state 1, action 1"),
         ("solve gym:Nothing-v0 --alpha 0.1", "cannot make"),
+        ("verify crater --budgets wide", "expected fitted or LOW,HIGH"),
         ("check bad.csv", "not a saved"),
     ],
 )
@@ -108,6 +109,27 @@ def test_verify_notices_a_corrupt_solver(run, monkeypatch, solver):
     monkeypatch.setattr(_methods, solver, corrupt)
     status, out, err = run("verify crater --bins 100")
     assert status == 1 and out.count("FAILED") == 2 and "agrees with vi" in err[0]
+
+
+@pytest.mark.parametrize("command", ["verify crater", "export crater -o a.lp"])
+def test_the_grids_bracket_is_printed_with_a_remedy(run, command):
+    for options, words in (
+        ("--bins 20", "wide; --budgets fitted"),
+        ("--bins 20 --budgets fitted", "wide; more --bins"),
+        ("--bins 4 --horizon 8 --discount 1", "no budget is rounded"),
+        ("--bins 20 --horizon 8 --discount 1 --budgets=-1,2", "a wider range"),
+        ("--horizon 8 --discount 1", "is in [-8.0"),
+    ):
+        status, out, _ = run(f"{command} --alpha 0.3 {options}")
+        assert status == 0 and "rewards is in [" in out and words in out
+    assert "wide" not in out
+
+
+def test_export_with_one_budget_or_reduced(run, tmp_path):
+    for options, name in ("--initial-budget 10", "a.lp"), ("--reduced", "b.lp"):
+        assert run(f"export crater --alpha 0.1 --bins 20 {options} -o {name}")[0] == 0
+    one, reduced = ((tmp_path / f"{name}.lp.names.csv").read_text() for name in "ab")
+    assert one.count("mu_") == 1 and "x_15_0_0" in one and "x_15_0_0" not in reduced
 
 
 @pytest.mark.parametrize("command", ["solve crater --json", "verify crater --bins 20 --json", "export crater -o a.lp"])
