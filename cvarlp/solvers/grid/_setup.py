@@ -12,6 +12,7 @@ from cvarlp.model._graph import along_likeliest
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid
 from cvarlp.risk._cvar import CVaR
+from cvarlp.solvers.extremes._clock import Clock
 from cvarlp.solvers.extremes._extremes import Extremes, greedy, solve_extremes
 from cvarlp.solvers.grid._problem import FEWER_BINS, Problem
 from cvarlp.solvers.grid._range import fitted_grid, grid_on
@@ -48,6 +49,9 @@ def make_problem(
     if extremes is None:
         task.finish(None, " (there is no bracket yet)")
     assert extremes is not None
+    if extremes.clock is not None and not model.table.reward.any():
+        # With no rewards any multiple of a clock is one, and the tick has to stand out from the budgets' rounding.
+        extremes = replace(extremes, clock=Clock.of(model, extremes.clock.height / extremes.clock.tick))
     if grid is None:
         grid = fitted_grid(model, extremes, bins, min((o.alpha for o in chosen if not o.is_sure), default=1.0), task)
     _check_memory(model, grid, task.max_memory)

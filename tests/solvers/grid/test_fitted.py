@@ -82,6 +82,12 @@ def test_a_goal_and_loops(tmp_path, seed):
     assert short.lower - 1e-7 <= best <= short.upper + 1e-7 and is_checked(short, tmp_path / "plan.npz")
 
 
+def test_a_goal_with_nothing_to_pay(tmp_path):
+    mdp = cvarlp.from_outcomes([(0, 0, 0, 0.5, 0), (0, 0, 1, 0.5, 0)], start=0, goal=1, discount=1)
+    solution = cvarlp.solve(mdp, 0.4, bins=10, budgets=(-1, 1))
+    assert solution.lower <= 0 <= solution.upper < 0.2 and is_checked(solution, tmp_path / "plan.npz")
+
+
 def test_a_goal_with_no_common_unit(tmp_path):
     rows = [(0, "try", 0, 0.4, 2**0.5), (0, "try", 1, 0.6, 0.3), (0, "pay", 1, 1.0, np.pi)]
     mdp = cvarlp.from_outcomes(rows, start=0, goal=1, discount=1, sense="cost")
