@@ -104,6 +104,8 @@ def _back_up(
         # Apart from the gather, the arithmetic runs in vector registers.
         for k in range(first, last):
             reached[unsigned(k)] = grid_index(grid, k, offset, 0)
+        # With no tilt, a budget that covers the loss earns nothing.
+        for k in range(first, last if tilt else int(min(last, max(2 - offset, 0)))):
             q[unsigned(k)] += chance * redistributed(k * grid.step, paid, tilt)
         for k in range(first, last):
             q[unsigned(k)] += weight * source[reached[unsigned(k)]]
