@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from cvarlp.model._components import Graph, end_components
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid import _kernels
 from cvarlp.solvers.grid._matrix import System, compile_system, reached_cells
 from cvarlp.support import _arguments
+from cvarlp.support._errors import ModelError
 from cvarlp.support._ragged import Ragged
 from cvarlp.support._rounding import GRID_SLACKS, GRID_TIE, WHOLE_SLACKS, allowance
 from cvarlp.support._types import Flags, Floats, Ints
@@ -118,7 +121,9 @@ class Problem:
 
     @property
     def target(self) -> float:
-        """The residual that the solvers aim for."""
+        """The residual that the solvers aim for. A whole grid has no other error, so there it is only rounding."""
+        if self.grid.whole:
+            return self.rounding_error
         return max(ACCURACY * self.span / self.duration - 2 * self.rounding_error, self.rounding_error)
 
     @property
@@ -196,3 +201,19 @@ class Problem:
         lowest = min(lowest, float(self.extremes.mean.lower.min()), 0.0)
         reach = self.grid.top * self.grid.step + abs(self.grid.origin)
         return clock._replace(start=float(clock.height.max())).steps(lowest - reach, error)
+
+
+def rounded_up(problem: Problem) -> Problem:
+    """The same problem with the upper rounding. It is refused if that would leave a loop with no cost."""
+    model, grid = problem.model, problem.grid
+    if model.endless and not grid.whole:
+        table = model.table
+        dearest = -table.reward[table.outcomes[:-1]]
+        looping = end_components(Graph.of(table), (dearest < grid.step) & ~model.resting[table.pair_state])[0]
+        if looping.any():
+            cost = float(dearest[looping & (dearest > 0)].min())
+            raise ModelError(
+                f"the grid's step of {grid.step:.3g} is over a loss of {cost:.3g} on a loop, which rounding up would "
+                f"make free; use at least {2 * math.ceil(grid.top * grid.step / cost / 2) + 2:,} bins"
+            )
+    return replace(problem, grid=grid._replace(upper=True))

@@ -16,8 +16,7 @@ from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import CertifiedValues, Problem
-from cvarlp.solvers.grid._setup import rounded_up
+from cvarlp.solvers.grid._problem import CertifiedValues, Problem, rounded_up
 from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats

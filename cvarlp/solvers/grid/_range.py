@@ -20,12 +20,12 @@ from cvarlp.support._types import Flags, Floats
 
 _BELOW, _ABOVE = 2.0, 4.0  # In standard deviations.
 _FEW_BINS, _WIDENING = 500, 0.1  # With more bins the range widens by this power, so that its ends cost less too.
-_USUAL_ALPHA = 0.05  # Every larger alpha gets the grid of this one.
+USUAL_ALPHA = 0.05  # Every larger alpha gets the grid of this one.
 _SMALL = 1_000_000  # Outcomes times steps times budgets. So small a grid holds every return, needed or not.
 
 
-def fitted_grid(model: Model, extremes: Extremes, bins: int, alpha: float, task: Task) -> Grid:
-    """The grid that suits a core, for this alpha and all larger ones."""
+def fitted_grid(model: Model, extremes: Extremes, bins: int, alpha: float, task: Task, most: float = math.inf) -> Grid:
+    """The grid that suits a core, for this alpha and all larger ones. Its best initial budget is at `most` this."""
     mean, reached = extremes.mean.middle, _reached(model)
     deviation, (worst, best) = np.zeros_like(mean), _any_returns(model)
     with task.guard():
@@ -33,9 +33,10 @@ def fitted_grid(model: Model, extremes: Extremes, bins: int, alpha: float, task:
             worst, best = _possible_returns(model, reached, task)
         deviation = np.sqrt(np.maximum(_variance(model, extremes, task), 0.0))
     # The risk-neutral policy's CVaR is at least minus this (Cantelli). So no best initial budget is larger.
-    alpha, at_start = min(alpha, _USUAL_ALPHA), model.at_start(mean[0])
+    at_start = model.at_start(mean[0])
     spread = math.sqrt(model.at_start(deviation[0] ** 2 + (mean[0] - at_start) ** 2))
-    initial = spread * math.sqrt((1 - alpha) / alpha) - at_start
+    usual, own = (spread * math.sqrt((1 - share) / share) - at_start for share in (USUAL_ALPHA, alpha))
+    initial = max(usual, min(own, most))
 
     deviation = deviation * max(bins / _FEW_BINS, 1.0) ** _WIDENING
     falls = model.discount == 1 and model.gains_only_at_the_end

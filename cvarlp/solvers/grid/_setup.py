@@ -1,21 +1,21 @@
 """From a model and the user's arguments to a `Problem`."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cvarlp.model._components import Graph, end_components
 from cvarlp.model._graph import along_likeliest
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.extremes._clock import Clock
 from cvarlp.solvers.extremes._extremes import Extremes, greedy, solve_extremes
-from cvarlp.solvers.grid._problem import FEWER_BINS, Problem
-from cvarlp.solvers.grid._range import fitted_grid, grid_on
+from cvarlp.solvers.grid._methods import Method
+from cvarlp.solvers.grid._problem import FEWER_BINS, Problem, rounded_up
+from cvarlp.solvers.grid._proof import at_start, on_points
+from cvarlp.solvers.grid._range import USUAL_ALPHA, fitted_grid, grid_on
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._rounding import FINEST_STEP, MAX_REWARD
@@ -52,28 +52,31 @@ def make_problem(
     if extremes.clock is not None and not model.table.reward.any():
         # With no rewards any multiple of a clock is one, and the tick has to stand out from the budgets' rounding.
         extremes = replace(extremes, clock=Clock.of(model, extremes.clock.height / extremes.clock.tick))
+    fits, least = grid is None, min((o for o in chosen if not (o.is_sure or o.is_mean)), default=CVaR(1.0))
     if grid is None:
-        grid = fitted_grid(model, extremes, bins, min((o.alpha for o in chosen if not o.is_sure), default=1.0), task)
+        grid = fitted_grid(model, extremes, bins, least.alpha, task)
     _check_memory(model, grid, task.max_memory)
     tilt = chosen[0].tilt if chosen and not (chosen[0].is_mean or chosen[0].is_sure) else 0.0
     problem = Problem(model, grid, tilt, extremes, _order(model, extremes), task.max_memory)
+    if fits and least.alpha < USUAL_ALPHA:
+        problem = _piloted(problem, least, bins, task)
     return rounded_up(problem) if rounding == "upper" else problem
 
 
-def rounded_up(problem: Problem) -> Problem:
-    """The same problem with the upper rounding. It is refused if that would leave a loop with no cost."""
-    model, grid = problem.model, problem.grid
-    if model.endless and not grid.whole:
-        table = model.table
-        dearest = -table.reward[table.outcomes[:-1]]
-        looping = end_components(Graph.of(table), (dearest < grid.step) & ~model.resting[table.pair_state])[0]
-        if looping.any():
-            cost = float(dearest[looping & (dearest > 0)].min())
-            raise ModelError(
-                f"the grid's step of {grid.step:.3g} is over a loss of {cost:.3g} on a loop, which rounding up would "
-                f"make free; use at least {2 * math.ceil(grid.top * grid.step / cost / 2) + 2:,} bins"
-            )
-    return replace(problem, grid=grid._replace(upper=True))
+def _piloted(problem: Problem, chosen: CVaR, bins: int, task: Task) -> Problem:
+    """The problem on a range that ends where a first solve shows that the best initial budget must.
+
+    The bound from the variance alone is loose far out in the tail. No best budget is above minus its policy's CVaR.
+    """
+    model, weight = problem.model, chosen.mean_weight
+    values = Method("vi").run(replace(problem, tilt=chosen.tilt), task)
+    attained = float(on_points(problem.grid, chosen, at_start(model, values.values) + values.below).max())
+    most = (weight * model.at_start(problem.extremes.mean.upper[0]) - attained) / (1 - weight)
+    if task.reason is not None:
+        return problem
+    grid = fitted_grid(model, problem.extremes, bins, chosen.alpha, task, most)
+    _check_memory(model, grid, task.max_memory)
+    return replace(problem, grid=grid)
 
 
 def papers_grid(model: Model, bins: int, rounding: str, max_memory: float) -> Grid:

@@ -136,6 +136,15 @@ def test_the_fitted_range_is_narrower_than_the_papers(crater):
     assert cvarlp.augment(crater, 10, budgets=(2, 7)).budgets == pytest.approx(np.linspace(2, 7, 11))
 
 
+@pytest.mark.parametrize("weight", [0, 0.5])
+def test_a_small_alpha_gets_the_range_that_it_needs(weight):
+    """The variance alone would ask for 1,400 budgets on the first model, and four deviations miss the second's loss."""
+    for rows in [(0, 0, 0, 0.5, 1), (0, 0, 1, 0.5, 1)], [(0, 0, 1, 1 - 2e-6, 1), (0, 0, 1, 2e-6, 300)]:
+        mdp = cvarlp.from_outcomes(rows, start=0, goal=1, discount=1, sense="cost")
+        solution, truth = (cvarlp.solve(mdp, 1e-6, bins=bins, mean_weight=weight) for bins in (400, None))
+        assert (solution.lower, solution.upper) == pytest.approx((truth.lower, truth.upper), rel=1e-3)
+
+
 @pytest.mark.parametrize("reward", [0.0, -3.0, 1e30])
 @pytest.mark.parametrize("settings", [{"discount": 0}, {"discount": 0.9}, {"discount": 1, "horizon": 3}])
 def test_a_return_that_is_certain(tmp_path, reward, settings):
