@@ -91,18 +91,20 @@ def compile_system(model: Model, grid: Grid, tilt: float, cells: Flags, known: F
     return System(place, index, np.append(0, np.cumsum(choices)), pair, matrix, constant)
 
 
-def reached_cells(model: Model, grid: Grid, among: Flags, budgets: Ints) -> Flags:
-    """The cells that some policy reaches from the start with one of these budget indices, and within `among`."""
+def reached_cells(model: Model, grid: Grid, among: Flags, budgets: Ints, most: float) -> Flags:
+    """The cells that some policy reaches from the start with one of these budget indices, and within `among`.
+
+    The search is given up, and all of `among` returned, once those cells have more than `most` outcomes.
+    """
     reached = np.zeros(among.shape, bool)
     reached[np.ix_(model.starts, budgets)] = True
     reached &= among
-    _spread(model.table, grid, model.stride, among, reached)
-    return reached
+    return reached if _spread(model.table, grid, model.stride, among, reached, most) else among
 
 
 @kernel
-def _spread(table: Table, grid: Grid, stride: int, among: Flags, reached: Flags) -> None:
-    """Flag in `reached` all the cells of `among` to which those that are flagged lead."""
+def _spread(table: Table, grid: Grid, stride: int, among: Flags, reached: Flags, most: float) -> bool:
+    """Flag in `reached` all the cells of `among` to which those that are flagged lead; return whether that ended."""
     width = grid.top + 1
     waiting, count = np.empty(reached.size, np.int64), 0
     for cell in range(reached.size):
@@ -112,10 +114,15 @@ def _spread(table: Table, grid: Grid, stride: int, among: Flags, reached: Flags)
         count -= 1
         place, index = waiting[count] // width, waiting[count] % width
         s = place % stride if stride else place
-        for o in range(table.outcomes[table.pairs[s]], table.outcomes[table.pairs[s + 1]]):
+        first, last = table.outcomes[table.pairs[s]], table.outcomes[table.pairs[s + 1]]
+        most -= last - first
+        if most < 0:
+            return False
+        for o in range(first, last):
             following, k = place - s + stride + table.successor[o], move(grid, 0.0, index, table.reward[o], 0)[0]
             if among[following, k] and not reached[following, k]:
                 reached[following, k], waiting[count], count = True, following * width + k, count + 1
+    return True
 
 
 @kernel

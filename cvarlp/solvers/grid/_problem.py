@@ -22,6 +22,7 @@ from cvarlp.support._types import Flags, Floats, Ints
 
 DEFAULT_BINS = 5000
 ACCURACY = 1e-8  # Of the return span.
+_PER_OUTCOME, _PER_ROW = 64.0, 128.0  # Bytes in a sparse system.
 FEWER_BINS = "use fewer bins or raise max_memory"
 
 
@@ -143,9 +144,9 @@ class Problem:
         """
         model, table = self.model, self.model.table
         if budgets is not None:
-            cells = reached_cells(model, self.grid, cells, budgets)
+            cells = reached_cells(model, self.grid, cells, budgets, self.max_memory / _PER_OUTCOME)
         count = cells.sum(axis=1).reshape(-1, model.size).sum(axis=0)
-        size = float(count @ (64.0 * np.diff(table.outcomes[table.pairs]) + 128.0 * np.diff(table.pairs)))
+        size = float(count @ (_PER_OUTCOME * np.diff(table.outcomes[table.pairs]) + _PER_ROW * np.diff(table.pairs)))
         bins = self.grid.top - self.grid.least
         _arguments.fits(f"the sparse system for {bins:,} bins", size, self.max_memory, FEWER_BINS)
         return compile_system(model, self.grid, self.tilt, cells, self.first_guess())

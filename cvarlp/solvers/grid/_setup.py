@@ -43,6 +43,9 @@ def make_problem(
             f"with loops and no discount or horizon, a grid needs a budget that moves one way, but some {gain} before "
             "an episode's last step; use solve with the default curve method, or give the model a horizon"
         )
+    # A whole grid's size is not known until it is fitted. Any other has all the bins.
+    may_be_whole = model.discount == 1 and model.reward_unit is not None
+    _check_memory(model, grid or Grid.starting_at(0.0, 1.0, 2 if may_be_whole else bins, 1.0, False), task.max_memory)
     extremes = None
     with task.guard():
         extremes = solve_extremes(model, task, everywhere=True, sure=model.endless and any(o.is_sure for o in chosen))
