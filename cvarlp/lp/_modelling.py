@@ -219,7 +219,7 @@ class OccupancyLP:
             _, first, last = heapq.heappop(waiting)
             task.show(f"budgets {first} to {last - 1}, and {len(waiting)} more ranges")
             program, occupancy, weights, system = self._build(stated.objective, stated.constraints, first, last)
-            feasible = run_cvxpy(program, solver, task, strict=True)
+            feasible = run_cvxpy(program, solver, task, strict=True, layered=problem.model.horizon is not None)
             statuses.add(program.status)
             if not feasible or (value := _loss(stated.objective)) >= cutoff:
                 continue

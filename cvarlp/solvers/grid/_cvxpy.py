@@ -60,13 +60,16 @@ def seconds_for_solver(task: Task) -> float:
     return 1.01 * task.seconds_left + 0.01
 
 
-def run_cvxpy(program: Any, solver: str, task: Task, *, strict: bool = False) -> bool:
+def run_cvxpy(program: Any, solver: str, task: Task, *, strict: bool = False, layered: bool = False) -> bool:
     """Solve a cvxpy problem; return whether it is feasible. Anything short of an answer stops the work.
 
     Raises `Unbounded` if the objective is. An answer that came before the time ran out is kept.
+
     An answer may be inaccurate, so the caller must measure it. `strict` tries for one that the solver vouches for.
+    An LP that is `layered` by step goes to HiGHS's interior point method first, since a cold simplex is slow on it.
     """
-    for tolerances in *_ATTEMPTS.get(solver, []), {}:
+    first = [HIGHS_OPTIONS | {"solver": "ipm"}] if layered and solver == "HIGHS" else []
+    for tolerances in *first, *_ATTEMPTS.get(solver, []), {}:
         task.check()
         failure = _attempt(program, solver, tolerances, task)
         if failure is None and program.status == "optimal":
