@@ -59,7 +59,7 @@ def export_lp(
     mean_weight : float
         Optimise ``mean_weight * mean + (1 - mean_weight) * CVaR``.
     budgets : "fitted" or (low, high), optional
-        The grid's range, as for `solve`.
+        The grid's range. The default is the paper's with a discount and no horizon, and otherwise "fitted".
     initial_budget : float, optional
         Give one start weight, at the nearest grid point. Free weights are a relaxation once a row is added.
     reduced : bool

@@ -58,7 +58,7 @@ class OccupancyLP:
     confidence : float, optional
         ``1 - alpha``, in its place.
     budgets : "fitted" or (low, high), optional
-        The grid's range, as for `solve`.
+        The grid's range. The default is the paper's with a discount and no horizon, and otherwise "fitted".
     max_memory : float
         In bytes. Larger work is refused.
 

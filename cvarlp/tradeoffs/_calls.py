@@ -57,7 +57,8 @@ def maximize_mean(
     tol : float, optional
         The most mean that may be left. The default is 2e-3 of the best mean's size.
     budgets : "fitted" or (low, high), optional
-        The grid's range, as for `solve`. It selects a grid, as `bins` does.
+        If given, search on a grid with this range. With `bins` alone it is the paper's if the model has a discount
+        and no horizon, and otherwise "fitted".
     time_limit : float, optional
         In seconds. When it runs out, `SolveError` holds the best plan so far.
     max_memory : float
@@ -117,7 +118,8 @@ def minimize_mean(
     tol : float, optional
         The most mean that may be left. The default is 2e-3 of the best mean's size.
     budgets : "fitted" or (low, high), optional
-        The grid's range, as for `solve`. It selects a grid, as `bins` does.
+        If given, search on a grid with this range. With `bins` alone it is the paper's if the model has a discount
+        and no horizon, and otherwise "fitted".
     time_limit : float, optional
         In seconds. When it runs out, `SolveError` holds the best plan so far.
     max_memory : float
