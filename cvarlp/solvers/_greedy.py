@@ -57,7 +57,8 @@ def sure_rule(model: Model, extremes: Extremes) -> Rule:
     )
     safest = q >= np.maximum.reduceat(q, table.pairs[:-1], axis=1)[:, table.pair_state] - tie
     # An action's own rounding counts too: it may lose far more than any value.
-    covered = np.where(safest, -np.inf, -q - tie + OUTWARD * np.abs(q)).ravel()
+    rounding = OUTWARD * (np.abs(q) + np.maximum.reduceat(np.abs(table.reward), table.outcomes[:-1]))
+    covered = np.where(safest, -np.inf, -q - tie + rounding).ravel()
     return break_ties(
         model, extremes, np.arange(model.layers * model.size), Ragged.singles(covered, np.full(q.size, np.inf))
     )

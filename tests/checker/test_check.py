@@ -155,6 +155,14 @@ def test_an_honest_file_passes_beside_a_catastrophe(tmp_path, exact):
     assert cvarlp.check(tmp_path / "plan.npz", exact=exact)
 
 
+@pytest.mark.parametrize("exact", [False, True])
+def test_an_honest_worst_case_passes_where_large_rewards_cancel(tmp_path, exact):
+    rows = [("s", "safe", "end", 1, 1), ("s", "lend", "owed", 0.5, -700001.5), ("s", "lend", "end", 0.5, 50)]
+    rows += [("owed", "collect", "end", 1, 1e6)]
+    cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.7, start="s"), 0).save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz", exact=exact)
+
+
 def test_a_huge_penalty_that_plays_no_part_needs_no_fractions(tmp_path, monkeypatch):
     rows = [("s", "go", "s", 0.5, -1), ("s", "go", "s", 0.5, -3.3), ("s", "jump", "s", 1, -1e12)]
     cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.8, start="s"), 0.2).save(tmp_path / "plan.npz")
