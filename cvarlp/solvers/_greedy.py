@@ -49,12 +49,11 @@ def sure_rule(model: Model, extremes: Extremes) -> Rule:
     if model.endless:
         return _endless_sure_rule(model, extremes)
     table, tie = model.table, _tie(model, extremes)
-    q = np.array(
-        [
-            action_values(table, model.discount, following(model, extremes.sure.lower, t), True)
-            for t in range(model.layers)
-        ]
-    )
+    # Discounting must round down, or an action whose reward cancels a large value could pass for the safest.
+    sure = extremes.sure.lower
+    if model.discount < 1:
+        sure = sure - OUTWARD * np.abs(sure)
+    q = np.array([action_values(table, model.discount, following(model, sure, t), True) for t in range(model.layers)])
     safest = q >= np.maximum.reduceat(q, table.pairs[:-1], axis=1)[:, table.pair_state] - tie
     # An action's own rounding counts too: it may lose far more than any value.
     rounding = OUTWARD * (np.abs(q) + np.maximum.reduceat(np.abs(table.reward), table.outcomes[:-1]))

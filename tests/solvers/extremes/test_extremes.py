@@ -1,6 +1,7 @@
 """The best mean and the best sure return, on models that are hard on floating point or on iteration."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -31,6 +32,18 @@ def test_awkward_models_agree_with_fractions(kind, tmp_path):
         sure = checked(mdp, 0, tmp_path)
         if discount < 1 or kind != "many actions":
             assert_tight(sure, best_sure(rows, discount), 1e-6)
+
+
+@pytest.mark.parametrize("discount", [0.3, 0.6, 0.7])
+def test_an_action_that_only_rounding_makes_safest_is_not_taken(discount, tmp_path):
+    """Lending is sure of 1 in floats, but of less in fractions."""
+    loan = 1 - discount * 1e8
+    rows = [("s", "keep", "end", 1, 1), ("s", "lend", "owed", 0.5, loan), ("s", "lend", "end", 0.5, 50)]
+    rows += [("owed", "wait", "owed", 1, 1)]
+    mdp = cvarlp.from_outcomes(rows, discount=discount, start="s", horizon=1, terminal_value={"owed": 1e8})
+    solution = checked(mdp, 0, tmp_path)
+    assert Fraction(loan) + Fraction(discount) * 10**8 < solution.lower
+    assert solution.policy.action("s", solution.policy.initial_budget, step=0) == "keep"
 
 
 def courier(side, charge):
