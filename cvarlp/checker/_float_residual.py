@@ -80,7 +80,7 @@ class _Pending(NamedTuple):
     value: Floats
 
 
-class _Cells(NamedTuple):
+class _KinkCells(NamedTuple):
     """Room for one stretch that is cut into even cells.
 
     By cell, `totals` has the sum of its kinks, their effect on its right end, and their tents' heights; and `latest`
@@ -118,7 +118,7 @@ def float_greatest(
     terms = _Terms(np.empty(width, np.int64), *np.empty((3, width)))
     pending = _Pending(np.empty(width, np.int64), np.empty((_DEEPEST, width), np.int64), *np.empty((2, _DEEPEST)))
     latest, earlier = np.empty((2, most + 2), np.int64)
-    cells = _Cells(np.empty((most + 2, 3)), latest, np.empty((most, 2)), earlier, np.empty((most, 2)))
+    cells = _KinkCells(np.empty((most + 2, 3)), latest, np.empty((most, 2)), earlier, np.empty((most, 2)))
     found, rounding = np.empty((2, len(comparisons.own)))
     _bound_all(curves, backups, comparisons, sign, harmless, terms, pending, cells, found, rounding)
     return found, rounding
@@ -188,7 +188,7 @@ def _bound_all(
     harmless: float,
     terms: _Terms,
     pending: _Pending,
-    cells: _Cells,
+    cells: _KinkCells,
     found: Floats,
     rounding: Floats,
 ) -> None:
@@ -220,7 +220,7 @@ def _bound(
     enough: float,
     accuracy: float,
     pending: _Pending,
-    cells: _Cells,
+    cells: _KinkCells,
 ) -> float:
     """A bound on the sum of `count` terms. It is within about `accuracy` of the greatest sum, or under `enough`."""
     # The sum is constant beyond its outermost knots.
@@ -318,7 +318,7 @@ def _add_tents(
     ends: tuple[float, float, float, float],
     inside: int,
     enough: float,
-    cells: _Cells,
+    cells: _KinkCells,
 ) -> float:
     """The greatest sum on the stretch at `depth`, or a bound on it that is under `enough`.
 
@@ -362,7 +362,7 @@ def _add_tents(
 
 
 @merged
-def _greatest_rise(cells: _Cells, kink: int, slope: float) -> float:
+def _greatest_rise(cells: _KinkCells, kink: int, slope: float) -> float:
     """The most that the sum rises from a cell's left end, where it has `slope`, to a kink. `kink` is the latest."""
     ordered, count = cells.ordered, 0
     while kink >= 0:

@@ -11,7 +11,7 @@ _BLOCK = 2**18  # Outcomes times budgets in one array.
 _STRAY = 0.4  # In steps: how far from its point a budget may be on a whole grid, where the policy does not round it.
 
 
-class _Grid:
+class _SavedGrid:
     """The saved grid. `budgets` count from `origin`, and `points` are the same budgets as the policy has them."""
 
     def __init__(self, saved: Saved) -> None:
@@ -30,7 +30,7 @@ class _Grid:
 
 def grid_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
     """What the last of the `rules` is sure of, and what no policy exceeds."""
-    arrays, grid = saved.arrays, _Grid(saved)
+    arrays, grid = saved.arrays, _SavedGrid(saved)
     lower, upper = (saved.number(arrays[f"grid_{name}"]) for name in ("lower", "upper"))
     low, high = _offsets(saved, grid, lower, upper, rules)
     check_offsets("grid", (arrays["grid_lower_error"][0], arrays["grid_upper_error"][1]), (low, high))
@@ -54,7 +54,7 @@ def grid_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
     return objective(lower, low - rounding)[start.argmax()], objective(upper, high + rounding).max()
 
 
-def _offsets(saved: Saved, grid: _Grid, lower: Any, upper: Any, rules: list[Rule]) -> tuple[Any, Any]:
+def _offsets(saved: Saved, grid: _SavedGrid, lower: Any, upper: Any, rules: list[Rule]) -> tuple[Any, Any]:
     """What to add to the lower values, and to the upper, to bound the truth at the start."""
     size = grid.largest + (np.abs(saved.reward).max() if grid.fitted else 0)
     each = (2 * int(saved.width.max()) + 16) * saved.unit
@@ -76,13 +76,13 @@ def _offsets(saved: Saved, grid: _Grid, lower: Any, upper: Any, rules: list[Rule
     return low * own_steps + last_low, high * rival_steps + last_high
 
 
-def _off_multiples(saved: Saved, grid: _Grid, numbers: Any) -> Any:
+def _off_multiples(saved: Saved, grid: _SavedGrid, numbers: Any) -> Any:
     """How far any of the numbers is from a whole number of steps."""
     multiples = saved.number(np.rint(numbers.astype(float) / saved.header["step"]))
     return (np.abs(numbers - multiples * grid.step) + 2 * saved.unit * np.abs(numbers)).max(initial=0)
 
 
-def _check_drift(saved: Saved, grid: _Grid) -> None:
+def _check_drift(saved: Saved, grid: _SavedGrid) -> None:
     """An unrounded budget must stay near its point. It drifts only on a step that pays, and is not clipped."""
     paid = saved.reward[(saved.reward != 0) & (np.abs(saved.reward) <= 2 * grid.budgets[-1])]
     if saved.endless and (np.abs(paid) < grid.step / 2).any():
@@ -97,7 +97,7 @@ def _check_drift(saved: Saved, grid: _Grid) -> None:
         raise Flaw("its budget could drift from one point of the grid to another")
 
 
-def _error_at_the_end(saved: Saved, grid: _Grid, values: Any, upper: bool) -> Any:
+def _error_at_the_end(saved: Saved, grid: _SavedGrid, values: Any, upper: bool) -> Any:
     """How far the true values at the horizon, or at rest, lie outside the saved ones."""
     held = values[-saved.size :] if saved.horizon else values[saved.resting]
     if not len(held):
@@ -111,7 +111,7 @@ def _error_at_the_end(saved: Saved, grid: _Grid, values: Any, upper: bool) -> An
     return max(error.max() + rounding, 0) if upper else min(error.min() - rounding, 0)
 
 
-def _residual(saved: Saved, grid: _Grid, values: Any, rule: Rule | None) -> Any:
+def _residual(saved: Saved, grid: _SavedGrid, values: Any, rule: Rule | None) -> Any:
     """The greatest ``Tv - v`` over all actions, or the least under a `rule`."""
     index, found, upper = np.arange(grid.top + 1), [], rule is None
     rows, thresholds, pairs = rule or saved.policy
@@ -133,7 +133,7 @@ def _residual(saved: Saved, grid: _Grid, values: Any, rule: Rule | None) -> Any:
     return max(found, default=0) if upper else min(found, default=0)
 
 
-def _backup(saved: Saved, grid: _Grid, ahead: Any, cells: Any, outcomes: slice, upper: bool) -> Any:
+def _backup(saved: Saved, grid: _SavedGrid, ahead: Any, cells: Any, outcomes: slice, upper: bool) -> Any:
     """By cell, what some of a pair's outcomes add to its backup."""
     header, budgets, reward = saved.header, grid.budgets, saved.reward[outcomes, None]
     # The next index is found in floats, as the policy finds it. Since values are monotone and

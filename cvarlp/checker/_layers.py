@@ -29,7 +29,7 @@ class _Steps(NamedTuple):
     base: Any
 
 
-class _Choices(NamedTuple):
+class _LayerChoices(NamedTuple):
     """The pairs that each state chooses among in the current layer, from `first` up to `last`.
 
     A rule's later entries are listed by rising `layer`: from that layer on, the `state` takes the `pair`.
@@ -145,11 +145,11 @@ def _run(saved: Saved, steps: _Steps, rule: Rule | None) -> tuple[Any, Any]:
     return values + at_rest * (np.maximum(prize - np.arange(count), 0) + saved.premium * prize), residual
 
 
-def _choices(saved: Saved, rule: Rule | None) -> _Choices:
+def _choices(saved: Saved, rule: Rule | None) -> _LayerChoices:
     """Every pair in every layer, or else those of a rule."""
     if rule is None:
         none = np.empty(0, np.int64)
-        return _Choices(saved.pairs[:-1], saved.pairs[1:], none, none, none)
+        return _LayerChoices(saved.pairs[:-1], saved.pairs[1:], none, none, none)
     rows, thresholds, pairs = rule
     later = np.flatnonzero(thresholds > -np.inf)
     at = thresholds[later] / float(saved.arrays["layer_unit"]) + float(saved.arrays["layer_prize"])
@@ -157,11 +157,13 @@ def _choices(saved: Saved, rule: Rule | None) -> _Choices:
         raise Flaw("the policy's thresholds are not between whole budgets")
     first, order = pairs[rows[:-1]], np.argsort(at, kind="stable")
     taken = pairs[later[order]]
-    return _Choices(first, first + 1, np.ceil(at[order]).astype(np.int64), saved.owner[taken], taken)
+    return _LayerChoices(first, first + 1, np.ceil(at[order]).astype(np.int64), saved.owner[taken], taken)
 
 
 @loop
-def _advance(steps: _Steps, choices: _Choices, run: _Pass, starts: Any, weights: Any, until: int, sweeps: int) -> None:
+def _advance(
+    steps: _Steps, choices: _LayerChoices, run: _Pass, starts: Any, weights: Any, until: int, sweeps: int
+) -> None:
     """Sweep each layer until it settles. Pause before the layer `until`, or after so many `sweeps`."""
     ring, values, position, largest = run
     for _ in range(sweeps):

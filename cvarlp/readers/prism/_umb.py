@@ -25,11 +25,11 @@ _ENTITIES = ("states", "choices", "branches")
 def read_umb(name: str, data: bytes) -> Explicit:
     if not is_tar(data):
         raise ModelError(f"{name} is not a UMB file, which is a tar archive; it may be cut off")
-    archive = _Archive(name, members(name, data))
+    archive = _UmbFile(name, members(name, data))
     return archive.guarded(archive.model)
 
 
-class _Archive:
+class _UmbFile:
     def __init__(self, name: str, files: dict[str, memoryview]) -> None:
         self.name, self.files = name, files
         self.counts: dict[str, int] = {}

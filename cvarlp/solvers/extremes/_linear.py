@@ -22,7 +22,7 @@ _LEAST_LEAK = 1e-16  # Keeps the values of a policy finite, however long it take
 _BYTES_PER_MOVE = 12
 
 
-class _Moves(NamedTuple):
+class _RowMoves(NamedTuple):
     """Row i moves to the rows in `column` with the chances in `weight`, over the entries ``rows[i] : rows[i + 1]``."""
 
     rows: Ints
@@ -30,10 +30,10 @@ class _Moves(NamedTuple):
     weight: Floats
 
 
-class _System(NamedTuple):
+class _Equations(NamedTuple):
     """The `moves` between different rows, and by row the `leak`: the chance of coming to rest or being discounted."""
 
-    moves: _Moves
+    moves: _RowMoves
     leak: Floats
 
 
@@ -43,8 +43,8 @@ class _Factors(NamedTuple):
     Both are divided by the row's chance of never coming back, of which `visits` is the reciprocal.
     """
 
-    earlier: _Moves
-    later: _Moves
+    earlier: _RowMoves
+    later: _RowMoves
     visits: Floats
 
 
@@ -74,7 +74,7 @@ class LinearSolver:
 
 
 @kernel
-def _system(table: Table, discount: float, pairs: Ints, row: Ints) -> _System:
+def _system(table: Table, discount: float, pairs: Ints, row: Ints) -> _Equations:
     """The system of the `pairs`, one to a row. By state, `row` is -1 at rest."""
     room = 0
     for pair in pairs:
@@ -90,16 +90,16 @@ def _system(table: Table, discount: float, pairs: Ints, row: Ints) -> _System:
             elif j != i:
                 column[count], weight[count], count = j, discount * table.probability[o], count + 1
         rows[i + 1] = count
-    return _System(_Moves(rows, column, weight), leak)
+    return _Equations(_RowMoves(rows, column, weight), leak)
 
 
 @kernel
-def _eliminate(system: _System, fill: int, halt: Ints) -> _Factors:
+def _eliminate(system: _Equations, fill: int, halt: Ints) -> _Factors:
     """Replace each move to an earlier row by that row's own moves. New moves that are small count as leaks."""
     (rows, column, weight), size = system.moves, len(system.leak)
     room = rows[-1] + fill * size
-    earlier = _Moves(np.zeros(size + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
-    later = _Moves(np.zeros(size + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
+    earlier = _RowMoves(np.zeros(size + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
+    later = _RowMoves(np.zeros(size + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
     visits, leaks, chance, met_in = np.zeros(size), np.empty(size), np.empty(size), np.zeros(size, np.int64)
     keys, waiting, spare = np.empty(size), np.empty(size, np.int64), 0
     for i in range(size):
@@ -150,7 +150,7 @@ def _eliminate(system: _System, fill: int, halt: Ints) -> _Factors:
 
 @loop
 def _bicgstab(
-    system: _System, factors: _Factors, b: Floats, scale: Floats, best: Floats, space: Floats, most: int, halt: Ints
+    system: _Equations, factors: _Factors, b: Floats, scale: Floats, best: Floats, space: Floats, most: int, halt: Ints
 ) -> bool:
     """Improve `best`, for at `most` so many iterations. Returns whether each residual times its `scale` is under 1."""
     x, residual, shadow, direction = space[0], space[1], space[2], space[3]
@@ -213,7 +213,7 @@ def _dot(a: Floats, b: Floats) -> float:
 
 
 @inner
-def _apply(system: _System, x: Floats, image: Floats) -> None:
+def _apply(system: _Equations, x: Floats, image: Floats) -> None:
     """Write ``x - A x``, from differences, which lose nothing where x is large and nearly even."""
     (rows, column, weight), leak = system
     for i in range(len(x)):
