@@ -21,7 +21,7 @@ def find_representatives(table: Table) -> Ints:
     The array is empty if splitting the steps would not pay.
     """
     none, width = np.empty(0, np.int64), np.diff(table.outcomes)
-    if width.mean() < 2 * _SHARING_PAYS:
+    if width.mean() < _SHARING_PAYS:
         return none
     representative, pair = _lookalikes(table), table.outcome_pair
     representative = np.where(width[representative] == width, representative, np.arange(len(width)))
