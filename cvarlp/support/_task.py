@@ -160,7 +160,7 @@ class Task:
                         self.check()
         finally:
             if running:  # Ctrl-C between two guards. No worker may go on changing what the caller will read.
-                self.halt[0] = 1
+                self.stop(_CTRL_C)
                 wait(futures)
         return [future.result() for future in futures]
 
