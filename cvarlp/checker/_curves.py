@@ -33,8 +33,8 @@ def curve_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
     lower.check_slopes()
     if attains:
         saved.check_clipping(*lower.reach())
-    low = min(saved.total([lower.residual(step, rule) for step in saved.steps]) for rule in rules)
-    high = saved.total([upper.residual(step, None) for step in saved.steps])
+    low = min(lower.total([lower.residual(step, rule) for step in saved.steps]) for rule in rules)
+    high = upper.total([upper.residual(step, None) for step in saved.steps])
     tilt = 0 if saved.header["version"] >= 3 else saved.premium / (1 + saved.premium)
     check_offsets("curve", saved.arrays["curve_error"], (low * (1 - tilt), high * (1 - tilt)))
     if not saved.alpha:
@@ -72,10 +72,31 @@ class _SavedCurves:
         self.width, self.whole = saved.size + len(self.lists), saved.header["lattice"]
         prefix = f"curve_{side}" if saved.header["version"] >= 3 else "curve"
         self.rows, self.stored = saved.arrays[f"{prefix}_rows"], saved.arrays[f"{prefix}_knots"]
-        resting = np.array(saved.resting, int)
-        if (self.rows[resting + 1] > self.rows[resting] + 1).any() or self._knots(self.rows[resting]).any():
+        if not self._are_utility(np.array(saved.resting, int)):
             raise Flaw("the curve of a terminal state is not the utility itself")
         self._curve = lru_cache(_CONVERTED)(self._listed_curve)
+
+    def _are_utility(self, states: Any) -> bool:
+        return not ((self.rows[states + 1] > self.rows[states] + 1).any() or self._knots(self.rows[states]).any())
+
+    @cached_property
+    def _lasting(self) -> Any:
+        """What an outward residual of 1 at each step adds up to.
+
+        Where the curves at rest are exact, it fades by the discount times the chance of not coming to rest.
+        """
+        saved, resting = self.saved, self.saved.table.resting
+        if saved.horizon or saved.discount == 1 or not self._are_utility(np.flatnonzero(resting)):
+            return saved.duration
+        goes_on = np.add.reduceat(saved.probability * ~resting[saved.successor], saved.outcomes[:-1]).max()
+        goes_on += (4 * int(saved.width.max()) + 8) * saved.unit
+        return saved.duration if goes_on >= 1 else 1 / (1 - saved.discount * goes_on)
+
+    def total(self, residuals: list[Any]) -> Any:
+        """What the residual of each step adds up to."""
+        if self.saved.horizon or self.sign * residuals[0] <= 0:
+            return self.saved.total(residuals)
+        return residuals[0] * self._lasting
 
     def residual(self, step: int, rule: Rule | None) -> Any:
         """The greatest ``Tu - u`` of the upper side at one step, or the least under the rule of the lower."""
@@ -196,7 +217,7 @@ class _SavedCurves:
     def _in_floats(self, step: int, work: list[Comparisons]) -> list[Any]:
         """By stage and comparison, an upper bound on the signed residual."""
         saved, curves = self.saved, self._measured(step)
-        stored = self.sign * saved.arrays["curve_error"][int(self.sign > 0)] / saved.duration
+        stored = self.sign * saved.arrays["curve_error"][int(self.sign > 0)] / self._lasting
         worst: list[Any] = []
         certain: list[float] = []
         for (backups, omitted), comparisons in zip(self._stages, work, strict=True):

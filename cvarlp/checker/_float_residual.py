@@ -59,7 +59,7 @@ class Comparisons(NamedTuple):
     high: Floats
 
 
-class _Terms(NamedTuple):
+class _Summands(NamedTuple):
     """The functions ``weight * discount * u((z + reward) / discount)`` of one residual. The own curve comes last."""
 
     curve: Ints
@@ -115,7 +115,7 @@ def float_greatest(
     """
     width = int((backups.outcomes[comparisons.backup + 1] - backups.outcomes[comparisons.backup]).max()) + 1
     most = _most_knots(curves.rows, backups, comparisons)
-    terms = _Terms(np.empty(width, np.int64), *np.empty((3, width)))
+    terms = _Summands(np.empty(width, np.int64), *np.empty((3, width)))
     pending = _Pending(np.empty(width, np.int64), np.empty((_DEEPEST, width), np.int64), *np.empty((2, _DEEPEST)))
     latest, earlier = np.empty((2, most + 2), np.int64)
     cells = _KinkCells(np.empty((most + 2, 3)), latest, np.empty((most, 2)), earlier, np.empty((most, 2)))
@@ -186,7 +186,7 @@ def _bound_all(
     comparisons: Comparisons,
     sign: float,
     harmless: float,
-    terms: _Terms,
+    terms: _Summands,
     pending: _Pending,
     cells: _KinkCells,
     found: Floats,
@@ -214,7 +214,7 @@ def _bound_all(
 @merged
 def _bound(
     curves: MeasuredCurves,
-    terms: _Terms,
+    terms: _Summands,
     count: int,
     stretch: tuple[float, float],
     enough: float,
@@ -277,14 +277,14 @@ def _bound(
 
 
 @merged
-def _position(curves: MeasuredCurves, terms: _Terms, j: int, knot: int) -> float:
+def _position(curves: MeasuredCurves, terms: _Summands, j: int, knot: int) -> float:
     """The budget at which term j has a knot."""
     return terms.discount[unsigned(j)] * curves.knots[unsigned(knot), 0] - terms.reward[unsigned(j)]
 
 
 @merged
 def _locate(
-    curves: MeasuredCurves, terms: _Terms, count: int, budget: float, pending: _Pending, depth: int, target: int
+    curves: MeasuredCurves, terms: _Summands, count: int, budget: float, pending: _Pending, depth: int, target: int
 ) -> float:
     """The sum at a budget in the stretch at `depth`. Each term's first knot from there on goes to ``end[target]``."""
     # The weights add up to 0, so any number may be taken from every term. In the own curve's left tail the budget
@@ -311,7 +311,7 @@ def _locate(
 @merged
 def _add_tents(
     curves: MeasuredCurves,
-    terms: _Terms,
+    terms: _Summands,
     count: int,
     pending: _Pending,
     depth: int,
