@@ -7,25 +7,23 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.model._table import owners
 from cvarlp.risk._arguments import objective
-from cvarlp.solution._archive import Archive, Packed, check_rising, flatten
+from cvarlp.solution._archive import Archive, Packed, check_rising
 from cvarlp.solution._saved_rule import pack_rule, unpack_rule
 from cvarlp.solvers._ties import break_ties
 from cvarlp.solvers.curves._network import network_of
 from cvarlp.solvers.curves._proof import CurveProof
-from cvarlp.solvers.curves._store import from_knots
+from cvarlp.solvers.curves._store import Curves
 from cvarlp.solvers.extremes._extremes import Extremes
-from cvarlp.support._ragged import Ragged
 from cvarlp.support._rounding import allowance
 from cvarlp.support._types import Floats, Ints
 
 
 def pack_curves(proof: CurveProof) -> Packed:
-    arrays: dict[str, Any] = {"curve_error": [proof.below, proof.above], "curve_leaders": proof.leaders}
+    arrays: dict[str, Any] = {"curve_error": [proof.below, proof.above], "curve_leaders": proof.representatives}
     nodes = proof.network.size * proof.model.layers
     for side, curves in ("lower", proof.lower), ("upper", proof.upper):
-        flat = flatten(Ragged(curves.first[:nodes], curves.last[:nodes], curves.data))
-        arrays[f"curve_{side}_rows"], arrays[f"curve_{side}_knots"] = flat
-    return {"lattice": proof.network.integer}, arrays | pack_rule("curve_policy", proof.rule)
+        arrays[f"curve_{side}_rows"], arrays[f"curve_{side}_knots"] = curves.as_rows(nodes)
+    return {"lattice": proof.network.whole}, arrays | pack_rule("curve_policy", proof.rule)
 
 
 def unpack_curves(archive: Archive, model: Model, extremes: Extremes) -> CurveProof:
@@ -40,7 +38,8 @@ def unpack_curves(archive: Archive, model: Model, extremes: Extremes) -> CurvePr
             raise ValueError("curve_leaders has the wrong type or shape")
         network = network_of(model, leaders, premium, bool(header["lattice"]))
         sides = [
-            from_knots(*_knots(archive, f"curve_{side}", network.size * model.layers)) for side in ("lower", "upper")
+            Curves.of_rows(*_knots(archive, f"curve_{side}", network.size * model.layers))
+            for side in ("lower", "upper")
         ]
         return CurveProof(model, extremes, network, leaders, sides[0], sides[1], below, above, saved=rule)
 
@@ -52,7 +51,7 @@ def unpack_curves(archive: Archive, model: Model, extremes: Extremes) -> CurvePr
         raise ValueError("curve_shift needs an infinite horizon and a discount below 1")
     rows, knots = _knots(archive, "curve", model.size * model.layers)
     sides = [_slid(rows, knots, shift, tilt) for shift in shifts]
-    rounding = allowance(0, float(sides[0].data[2 * sides[0].first - 2].max()) + shifts[1] - shifts[0])
+    rounding = allowance(0, float(sides[0].scale.max()) + shifts[1] - shifts[0])
     windows = archive.windows(model.layers * pairs)
     # These formats hold the curves' own rule only if it is the saved policy.
     if header["attained_by"] == "proof":
@@ -73,10 +72,10 @@ def _knots(archive: Archive, prefix: str, nodes: int) -> tuple[Ints, Floats]:
     return rows, knots
 
 
-def _slid(rows: Ints, knots: Floats, shift: float, tilt: float) -> Ragged:
+def _slid(rows: Ints, knots: Floats, shift: float, tilt: float) -> Curves:
     """One side's curves, from the single curve of format versions 1 and 2."""
     budgets = knots[:, 0] - shift
     distinct = np.append(True, budgets[1:] > budgets[:-1])
     distinct[rows[:-1]] = True
     moved = np.column_stack([budgets, (knots[:, 1] - tilt * budgets) / (1 - tilt)])
-    return from_knots(np.append(0, np.cumsum(distinct))[rows], moved[distinct])
+    return Curves.of_rows(np.append(0, np.cumsum(distinct))[rows], moved[distinct])

@@ -6,8 +6,8 @@ from cvarlp.model._model import Model
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._proof import Proof
-from cvarlp.solvers.curves._goal import Goal
 from cvarlp.solvers.curves._prove import prove
+from cvarlp.solvers.curves._tolerance import Tolerance
 from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.solvers.whole_costs._prove import prove as by_whole_costs
 from cvarlp.support import _arguments
@@ -31,19 +31,19 @@ def by_curves(model: Model, chosen: list[CVaR], tol: float | None, task: Task) -
     if extremes is None:
         task.finish(None, " (there is no bracket yet)")
     assert extremes is not None
-    goal = Goal(core, extremes, inner, tol, task)
+    tolerance = Tolerance(core, extremes, inner, tol, task)
     proof: Proof[CVaR] | None = None
     if inner and (model.endless or model.goal is not None):
         proof = by_whole_costs(core, extremes, inner, tol, task)
         if proof is not None and task.reason is None:
-            goal.noise = conclude(model, min(inner), extremes, proof).gap
+            tolerance.noise = conclude(model, min(inner), extremes, proof).gap
     refined = False
     if inner and proof is None:
-        proof = prove(core, extremes, inner, goal, task)
+        proof = prove(core, extremes, inner, tolerance, task)
         refined = proof is not None
     answers = [conclude(model, o, extremes, proof) for o in chosen]
     for answer in answers:
-        wanted = goal.allowed(*answer.bracket[:2])
+        wanted = tolerance.allowed(*answer.bracket[:2])
         if not answer.gap <= wanted or answer.gap == np.inf:
-            task.stop(goal.unreachable(wanted, answer.gap, refined and answer.objective in inner))
+            task.stop(tolerance.unreachable(wanted, answer.gap, refined and answer.objective in inner))
     return answers[0]

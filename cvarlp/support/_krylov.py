@@ -12,10 +12,14 @@ import numpy as np
 from cvarlp.support._jit import loop, reordering, unsigned
 from cvarlp.support._types import Floats, Ints
 
-_RESTART = 10
-_LEAK = 3e-7  # Of each row's weight. It keeps A a contraction in single precision.
+RESTART = 12  # The steps of GCR that are remembered, if there is room.
+_FIRST_SWEEPS = 3  # They remove what is local, so that the reduction is measured on the rest.
+_MOST_PER_STEP = 16  # Sweeps. Their number doubles at each restart, since a restart shows that news travels slowly.
+_PRECISION = 1e-6  # Relative: about what single precision can reach.
+LEAK = 3e-7  # Of each row's weight. It keeps A a contraction in single precision.
 BYTES_PER_ENTRY = 12
-BYTES_PER_ROW = 4 * (2 * _RESTART + 12)
+BYTES_PER_ROW = 56
+BYTES_PER_ROW_AND_STEP = 8
 
 
 class Chain(NamedTuple):
@@ -35,37 +39,49 @@ class Chain(NamedTuple):
         return Chain(np.zeros(rows + 1, np.int64), np.empty(entries, np.uint32), weights[0], weights[1])
 
 
-def solve(chain: Chain, b: Floats, accuracy: float, duration: float, most: int, symmetric: bool, halt: Ints) -> Floats:
-    """An approximate solution of ``x = b + A x``. The `chain`, which holds A, is used up.
+def solve(
+    chain: Chain,
+    b: Floats,
+    order: Ints,
+    accuracy: float,
+    reduction: float,
+    most: int,
+    halt: Ints,
+    restart: int = RESTART,
+) -> tuple[Floats, int]:
+    """An approximate solution of ``x = b + A x``, and the sweeps that it took. The `chain`, which holds A, is used up.
 
-    The work ends once no row is off by over `accuracy`, or after about `most` sweeps. Sweeps go through the rows in
-    order, and back again if `symmetric`.
+    A sweep goes through the rows that `order` lists. The work ends once no row is off by over `accuracy`, or the sum of
+    the residuals has fallen by the factor `reduction`, or after about `most` sweeps. GCR starts anew after every
+    `restart` steps.
     """
     size = float(np.abs(b).max())
     if not accuracy < size < math.inf:
-        return np.zeros(len(b))
+        return np.zeros(len(b)), 0
     # One spare unknown stands after the last, and stays 0.
-    rhs, x = np.zeros((2, len(b) + 1), np.float32)
+    rhs, x, zero = np.zeros((3, len(b) + 1), np.float32)
     rhs[:-1] = b / size
     _drop_diagonal(chain, rhs)
-    sweeps = 2 * int(min(1 + math.sqrt(duration) / 6, 8))
-    goal = max(accuracy / size, 1e-5) * sweeps / 2
-    space, zero = np.empty((2, _RESTART, len(x)), np.float32), np.zeros_like(x)
-    for _ in range(0, most, sweeps * _RESTART):
+    _sweep(chain, order, rhs, x, _FIRST_SWEEPS)
+    space, goal = np.empty((2, restart, len(x)), np.float32), max(accuracy / size, _PRECISION)
+    used, sweeps, enough, done = _FIRST_SWEEPS, 1, 0.0, False
+    while used < most and not done:
         residual = x.copy()
-        _sweep(chain, rhs, residual, sweeps, symmetric)
+        _sweep(chain, order, rhs, residual, sweeps)
         residual -= x
-        for done in range(min(_RESTART, most // sweeps)):
-            left = float(np.abs(residual).max())
-            if left <= goal or halt[0]:
+        for step in range(restart):
+            sizes, used = np.abs(residual), used + sweeps
+            enough = enough or reduction * float(sizes.sum())
+            # The residual of several sweeps is larger than that of one, by up to their number.
+            done = sizes.max() <= goal * sweeps / 2 or sizes.sum() <= enough * math.sqrt(sweeps) or bool(halt[0])
+            if done:
                 break
-            space[:, done] = residual
-            _sweep(chain, zero, space[1, done], sweeps, symmetric)
-            _descend(space[0], space[1], done, x, residual)
+            space[:, step] = residual
+            _sweep(chain, order, zero, space[1, step], sweeps)
+            _descend(space[0], space[1], step, x, residual)
         x += residual
-        if left <= goal or halt[0]:
-            break
-    return size * x[:-1].astype(float) if np.isfinite(x.sum()) else np.zeros(len(b))
+        sweeps = min(2 * sweeps, _MOST_PER_STEP)
+    return size * x[:-1].astype(float) if np.isfinite(x.sum()) else np.zeros(len(b)), used
 
 
 @loop
@@ -79,7 +95,7 @@ def _drop_diagonal(chain: Chain, rhs: Floats) -> None:
                 own, this[e] = own + this[e], 0.0
             elif column[e] + 1 == i:
                 own, following[e] = own + following[e], 0.0
-        factor = (1 - _LEAK) / max(1 - own * (1 - _LEAK), _LEAK)
+        factor = (1 - LEAK) / max(1 - own * (1 - LEAK), LEAK)
         rhs[i] *= factor
         for e in range(unsigned(rows[i]), unsigned(rows[i + 1])):
             this[e] *= factor
@@ -87,13 +103,11 @@ def _drop_diagonal(chain: Chain, rhs: Floats) -> None:
 
 
 @loop
-def _sweep(chain: Chain, rhs: Floats, x: Floats, sweeps: int, symmetric: bool) -> None:
+def _sweep(chain: Chain, order: Ints, rhs: Floats, x: Floats, sweeps: int) -> None:
     rows, column, this, following = chain
-    count = len(rows) - 1
-    for sweep in range(sweeps):
-        backwards = symmetric and sweep % 2 == 1
-        for step in range(count):
-            i = unsigned(count - 1 - step if backwards else step)
+    for _ in range(sweeps):
+        for row in order:
+            i = unsigned(row)
             total = rhs[i]
             for e in range(unsigned(rows[i]), unsigned(rows[i + unsigned(1)])):
                 j = unsigned(column[e])

@@ -38,6 +38,7 @@ FINEST_STEP = 1e-12  # Of a fitted grid's largest budget. A policy can tell poin
 WHOLE_GRID_REACH = 2.0**44  # A whole grid's largest budget in units, times the steps: a budget drifts under 1/8 unit.
 GRID_TIE = 0.25  # In allowances: how far under the best an action on a grid may be. `GRID_SLACKS` covers it.
 ZERO_DISCOUNT = 1e-200  # Stands in for a discount of 0, which cannot divide.
+LEAST_CURVE_DISCOUNT = 1e-150  # The same for curves, whose budgets are larger. The difference is far below rounding.
 NEGLIGIBLE_VALUE = 1e-200  # In units of cost. A smaller value counts as 0, since subnormal numbers are slow.
 MODERATE = 1e100  # A product of three numbers under this does not overflow.
 

@@ -23,9 +23,9 @@ from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._greedy import mean_bracket, mean_rule
 from cvarlp.solvers._lift import lift
 from cvarlp.solvers._proof import Bracket
-from cvarlp.solvers.curves._goal import Goal
 from cvarlp.solvers.curves._proof import AtStart, CurveProof
 from cvarlp.solvers.curves._prove import prove
+from cvarlp.solvers.curves._tolerance import Tolerance
 from cvarlp.solvers.extremes._extremes import solve_extremes
 from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
@@ -55,7 +55,7 @@ class Priced(NamedTuple):
         return values / alpha - budgets - level + upper * ((self.error + 2 * curve.slack) / alpha + rounding)
 
 
-class _GoalAt(Goal):
+class _ToleranceAt(Tolerance):
     """A solve is otherwise tight only at its own best budget."""
 
     budgets: Floats
@@ -82,12 +82,12 @@ class Dual:
         """`tol` is in units of the mean, or of the CVaR at an infinite price."""
         core, task, weight = self.model.core, self._task, 1 / (1 + price)
         chosen = CVaR(self.alpha, weight)
-        goal = _GoalAt(core, self.extremes, [chosen], tol and tol * (weight or 1), task)
-        goal.budgets = self._open
-        proof = prove(core, self.extremes, [chosen], goal, task)
+        tolerance = _ToleranceAt(core, self.extremes, [chosen], tol and tol * (weight or 1), task)
+        tolerance.budgets = self._open
+        proof = prove(core, self.extremes, [chosen], tolerance, task)
         task.check()
         assert proof is not None
-        clock, self._whole = self.extremes.clock, proof.network.integer
+        clock, self._whole = self.extremes.clock, proof.network.whole
         # A policy that meets the constraint has a mean of at least the level.
         error = proof.above * (1 if clock is None else clock.steps(self.level))
         rule = lift(self.model, proof.rule, task)

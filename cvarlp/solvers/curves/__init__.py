@@ -1,11 +1,20 @@
 """The default solver: a lower and an upper piecewise-linear curve over the budget for each state.
 
-A `Model` and objectives come in, and a `CurveProof` goes out. Read `_proof.py` first, then `_prove.py`.
+A `Model` and objectives come in, and a `CurveProof` goes out. Read `_proof.py` first, then `_schedule.py`.
 
-Bounds rest on: `_network` (the nodes), `_start` (the first bounds), `_pieces`, `_store`, `_backup` and `_lattice`
-(one backup), `_thinning` and `_sweeps` (rounding it outward), `_side` and `_refiner` (holding the bounds), `_proof` and
-`_windows` (the bracket and the policy).
+Bounds rest on these:
 
-The rest decides only where the work goes: `_goal`, `_value_iteration`, `_policy_iteration`, `_occupancy`, `_knots`
-and `_newton`.
+- `_network` and `_store`: the nodes, and their curves;
+- `_start`: the first bounds;
+- `_backup`, with `_rivals`, `_sums`, `_pieces`, `_lattice` and `_scratch`: one backup;
+- `_sweeps` and `_thinning`: tightening a bound with its backup;
+- `_verifying`, and `verify` in `_guess`: tightening the bounds with a guess;
+- `_side` and `_bounds`: holding the bounds, and their rounding error;
+- `_proof` and `_windows`: the bracket and the policy.
+
+The rest decides only where the work goes:
+
+- `_prove`, `_tolerance` and `_schedule`: what is wanted, and the next round of work;
+- `_visits` and `_shares`: which nodes matter, and how fine each has to be;
+- `_solving` and `_guess`, with `_splitting`, `_fitting`, `_newton` and `_banded`: finding a guess.
 """

@@ -1,199 +1,118 @@
-"""The backup ``(Tu)(s, z) = max_a sum p * (discount * u(s', (z + r) / discount) + premium * r)`` of one node."""
+"""The backup ``(Tu)(s, z) = max_a sum p * (discount * u(s', (z + r) / discount) + premium * r)`` of one node.
 
-from typing import Any, NamedTuple
+It is built from left to right, one window of budgets at a time. On each window only the pairs that can be the best
+there are added up.
+"""
 
-import numpy as np
-
-from cvarlp.solvers.curves._lattice import integrate, spread
-from cvarlp.solvers.curves._network import Network, locate
-from cvarlp.solvers.curves._pieces import add, first_above, maximum, place, sketch, to_knots
-from cvarlp.solvers.curves._store import stored
-from cvarlp.support._jit import ZERO, inlined, inner, shared, unsigned
-from cvarlp.support._ragged import Ragged, count_up_to
+from cvarlp.solvers.curves._lattice import Window, lattice_sum
+from cvarlp.solvers.curves._network import Network, pair_slots, pairs_of, terms_of
+from cvarlp.solvers.curves._pieces import maximum, part, to_knots
+from cvarlp.solvers.curves._rivals import find_rivals
+from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
+from cvarlp.solvers.curves._store import Curves, Knots, head, hold_slopes
+from cvarlp.solvers.curves._sums import exact_sum, find_window, outline, room_for
+from cvarlp.support._jit import inner, merged
 from cvarlp.support._rounding import allowance
-from cvarlp.support._types import Flags, Floats, Ints
 
-_TWO: Any = np.int64(2)
-_KNOTS_PER_POINT = 6  # How many of a wide sum's knots there are for each point of its lattice.
-_LATTICE_ERROR = 0.5  # The share of a node's error that its lattice may take.
-
-
-class View(NamedTuple):
-    """What a backup reads. `side` is 1 for an upper bound, -1 for a lower, and 0 for the exact sum."""
-
-    network: Network
-    curves: Ragged
-    side: float
-
-
-class Scratch(NamedTuple):
-    """Three buffers of `room` numbers each, and the places of a sum's terms.
-
-    `contends` marks the pairs that were the best somewhere. `slack` holds the greatest rounding allowance met.
-    """
-
-    room: int
-    buffers: Floats
-    places: Ints
-    contends: Flags
-    slack: Floats
-
-    @staticmethod
-    def of(network: Network) -> "Scratch":
-        table = network.table
-        places = np.empty(2 * table.width + 2, np.int64)
-        return Scratch(0, np.empty(0), places, np.ones(len(table.action), bool), np.zeros(1))
-
-
-class Outline(NamedTuple):
-    """A pair's sum at a glance: at most ``min(top, z + ceiling)``, with `knots` knots from `left` to `right`."""
-
-    top: float
-    ceiling: float
-    left: float
-    right: float
-    knots: int
-    scale: float
-
-
-@inlined
-def read(view: View, node: int) -> Floats:
-    """A stored curve. A lower one that lies flat for long, and then rises once more, is read without that rise.
-
-    That is what is left of its first bound. It gains next to nothing, and would stretch every curve that reads it.
-    """
-    entry = stored(view.curves, node)
-    relic = view.side < 0 and not view.network.premium and len(entry) >= 8
-    relic = (
-        relic
-        and entry[-3] - entry[-5] < 1e-6 * (entry[-1] - entry[-3])
-        and entry[-4] - entry[-6] > entry[-2] - entry[-4]
-    )
-    return entry[: len(entry) - 4 * relic]
+_CELLS_PER_WINDOW = 10  # Within so few, a curve bends about evenly, as a lattice needs.
 
 
 @inner
-def outline(view: View, pair: int, offset: int, discount: float) -> Outline:
-    table, premium = view.network.table, view.network.premium
-    top = ceiling = scale = 0.0
-    left, right, knots = np.inf, -np.inf, 0
-    for o in range(table.outcomes[pair], table.outcomes[pair + 1]):
-        entry, p, r = read(view, offset + table.successor[o]), table.probability[o], table.reward[o]
-        top += p * (discount * entry[-1] + premium * r)
-        ceiling += p * (discount * entry[1] + (1 + premium) * r)
-        scale += p * (discount * entry[0] + (2 + premium) * abs(r))
-        left, right = min(left, discount * entry[2] - r), max(right, discount * entry[-2] - r)
-        knots += len(entry) // 2
-    # Every term's left tail is read as far out as the leftmost knot of any.
-    return Outline(top, ceiling, left, right, knots, 2 * scale + max(-left, 0.0))
+def back_up(
+    network: Network, curves: Curves, node: int, side: float, error: float, slant: float, scratch: Scratch
+) -> int:
+    """Write a node's backup to ``scratch.backup``, and return its number of knots, or NO_ROOM.
 
-
-@shared
-def room_for(width: int, knots: int) -> int:
-    """The numbers that `pair_sum` writes."""
-    return 3 * knots * (3 + int(np.log2(width) + 1)) + 6
-
-
-@inner
-def pair_sum(
-    view: View, pair: int, offset: int, discount: float, left: float, buffer: Floats, places: Ints
-) -> tuple[int, int]:
-    """Where in `buffer` the pieces of a pair's sum begin and end. Its terms are added as a tree.
-
-    The sum is exact from `left` on. If that is NaN, it is of the terms' sketches, and so an upper bound.
+    It is exact, or off by at most ``error * (1 + slant * slope)``: upwards if `side` is 1, and downwards if it is -1.
+    Its slopes are within [0, 1].
     """
-    table = view.network.table
-    first = table.outcomes[pair]
-    width = table.outcomes[pair + 1] - first
-    places[0] = 0
-    for term in range(width):
-        curve, r = read(view, offset + table.successor[first + term])[2:], table.reward[first + term]
-        if left != left:
-            spare = buffer[len(buffer) - len(curve) :]
-            curve = spare[: sketch(curve, spare)]
-        elif left > -np.inf:
-            curve = curve[2 * max(count_up_to(curve, ZERO, len(curve) // 2, _TWO, (left + r) / discount) - 2, 0) :]
-        out, lift = buffer[places[term] :], view.network.premium * r
-        places[term + 1] = places[term] + place(curve, table.probability[first + term], discount, r, lift, out)
-    for done in range(width - 1):
-        places[width + done + 1] = add(buffer, places[2 * done], places[2 * done + 1], places[width + done])
-    return places[2 * width - 2], places[2 * width - 1]
+    rivals, contest, out = find_rivals(network, curves, node, scratch), scratch.contest, scratch.backup
+    if rivals.cells == NO_ROOM:
+        return NO_ROOM
+    first, last = pairs_of(network, node)
+    wins = scratch.wins[pair_slots(network, node) :]
+    for pair in range(first, last):
+        wins[pair] = pair == rivals.leader
+    terms = terms_of(network, node, rivals.leader)
+    shape = outline(curves, terms)
+    scratch.slack[0] = max(scratch.slack[0], allowance(len(terms.reward) + last - first, shape.scale))
+    out.x[0], out.y[0] = contest.budget[0], contest.budget[0] + shape.ceiling
+    count, begin = 1, 0
+    while begin < rivals.cells:
+        # The two outer cells hold the long tails, which would spoil a lattice.
+        stop = begin + 1 if begin in (0, rivals.cells - 1) else min(begin + _CELLS_PER_WINDOW, rivals.cells - 1)
+        for e in range(rivals.entries):
+            edge = contest.begin[e] if contest.begin[e] > begin else contest.stop[e]
+            if edge > begin:
+                stop = min(stop, edge)
+        # Two windows share a knot, which takes the outer of their values.
+        rest, shared_value = Knots(out.x[count - 1 :], out.y[count - 1 :]), out.y[count - 1]
+        added = _on_window(network, curves, node, rivals.entries, begin, stop, side, error, slant, scratch, rest)
+        if added == NO_ROOM:
+            return NO_ROOM
+        rest.y[0] = side * max(side * rest.y[0], side * shared_value)
+        count, begin = count + added - 1, stop
+    # The leader is flat from here on. Only the errors of the curves can put another pair's top above its own.
+    lift = rivals.top - out.y[count - 1]
+    if side > 0 and lift > 0:
+        ramp_end = out.x[count - 1] + lift
+        if ramp_end > out.x[count - 1]:
+            count += 1
+        out.x[count - 1], out.y[count - 1] = ramp_end, rivals.top
+    hold_slopes(head(out, count), side)
+    return count
 
 
-@inner
-def back_up(view: View, node: int, error: float, slant: float, scratch: Scratch) -> int:
-    """Write the knots of a node's backup to the first scratch buffer: exact, or within `error` on the view's side.
-
-    Returns how many numbers that took, or minus the room that it needs.
-    """
-    table, room = view.network.table, scratch.room
-    row, offset, discount = locate(view.network, node)
-    first, count = table.pairs[row], table.pairs[row + 1] - table.pairs[row]
-    sums, best, spare = scratch.buffers[:room], scratch.buffers[room : 2 * room], scratch.buffers[2 * room :]
-    leader, highest = 0, -np.inf
-    for i in range(count if count > 1 else 0):
-        ceiling = outline(view, first + i, offset, discount).ceiling
-        if ceiling > highest:
-            leader, highest = i, ceiling
-    size, lift = 0, 0.0
-    for turn in range(count):
-        pair = first + (leader + turn) % count
-        shape, width = outline(view, pair, offset, discount), table.outcomes[pair + 1] - table.outcomes[pair]
-        slack = allowance(width + count, shape.scale)
-        if size and shape.top - shape.ceiling - 2 * slack >= best[size - 6]:
-            # It is far below the envelope until that is flat. So a huge penalty never enters the allowance.
-            lift = max(lift, shape.top + min(view.network.premium, 1.0) * slack - best[size - 2])
-            scratch.contends[pair] = False
+@merged
+def _on_window(
+    network: Network,
+    curves: Curves,
+    node: int,
+    entries: int,
+    begin: int,
+    stop: int,
+    side: float,
+    error: float,
+    slant: float,
+    scratch: Scratch,
+    out: Knots,
+) -> int:
+    """The knots of the best sum on the cells `begin : stop`, on all of which the same pairs are rivals."""
+    contest, wins = scratch.contest, scratch.wins[pair_slots(network, node) :]
+    left, right = contest.budget[begin], contest.budget[stop]
+    first, last = pairs_of(network, node)
+    count = 0
+    for e in range(entries):
+        count += contest.begin[e] <= begin < contest.stop[e]
+    best, other, size = scratch.best, scratch.other, 0
+    for e in range(entries):
+        if not contest.begin[e] <= begin < contest.stop[e]:
             continue
-        need = max(room_for(width, shape.knots), 4 * (size + 3 * shape.knots))
-        if need > room:
-            return -need
-        scratch.slack[0] = max(scratch.slack[0], slack)
-        if count == 1 and width >= view.network.lattice_from and not view.network.integer:
-            knots = sums[: 2 * (shape.knots // _KNOTS_PER_POINT + 4)]
-            if _on_lattice(view, pair, offset, discount, shape, slant, knots) <= _LATTICE_ERROR * error:
-                return len(knots)
-        left, kept, skipped = -np.inf, 0, 0
-        for exact in range(0 if size and shape.knots > view.network.sketch_from * width else 1, 2):
-            # A sketch shows cheaply from where on the pair could be the best, if anywhere.
-            begin, end = pair_sum(view, pair, offset, discount, left if exact else np.nan, sums, scratch.places)
-            while sums[begin] <= left:
-                begin += 3
-            if size:
-                more, skipped = first_above(best[kept:], sums[begin:end], left)
-                kept, begin = kept + more, begin + skipped
-                if more < 0:
-                    break
-                left = sums[begin - 3] if skipped else left
-        scratch.contends[pair] = skipped >= 0
-        if skipped >= 0:
-            new = spare[: maximum(best[kept:], sums[begin:end], left, spare)] if size else sums[begin:end]
-            rest, size = best[kept:], kept + len(new)
-            for i in range(len(new)):
-                rest[unsigned(i)] = new[unsigned(i)]
-    knots = sums[: to_knots(best[:size], view.network.integer, sums)]
-    for i in range(1, len(knots) if lift > 0 and view.side > 0 else 0, 2):
-        knots[i] += lift
-    return len(knots)
-
-
-@inner
-def _on_lattice(
-    view: View, pair: int, offset: int, discount: float, shape: Outline, slant: float, knots: Floats
-) -> float:
-    """Fill `knots` with a bound on a pair's sum, and return its error. Its own rounding is in that."""
-    table, points = view.network.table, len(knots) // 2
-    reach = max(abs(shape.left), abs(shape.right))
-    step = max((shape.right - shape.left) / (points - 3), 1e-9 * reach, 1e-200)
-    origin, kinks = shape.left - step, 0.0
-    for i in range(len(knots)):
-        knots[i] = 0.0
-    # The last point takes only what rounding carries past the one before.
-    for o in range(table.outcomes[pair], table.outcomes[pair + 1]):
-        curve = read(view, offset + table.successor[o])[2:]
-        shift = (-table.reward[o] - origin) / step
-        if abs(shift) > 1e12:
-            return np.inf
-        kinks += spread(curve, table.probability[o], discount / step, shift, view.side, knots)
-    rounding = allowance(points + shape.knots, kinks * (reach + step) + shape.scale)
-    return integrate(knots, origin, step, shape.top + view.side * rounding, view.side, slant) + 2 * rounding
+        pair = contest.pair[e]
+        terms = terms_of(network, node, pair)
+        shape, width = outline(curves, terms), len(terms.reward)
+        scratch.slack[0] = max(scratch.slack[0], allowance(width + last - first, shape.scale + max(-left, 0.0)))
+        inside = find_window(curves, terms, left, right, scratch.begins, scratch.stops)
+        if room_for(width, inside) > scratch.room or 4 * (size + inside + width) + 6 > len(out.x):
+            return NO_ROOM
+        scratch.work[0] += inside + width
+        if count == 1:
+            wins[pair] = True
+            window = Window(left, right, scratch.begins, scratch.stops, inside)
+            points = lattice_sum(curves, terms, shape, window, side, error, slant, out)
+            if points:
+                return points
+        at, end = exact_sum(curves, terms, right, scratch.begins, scratch.stops, scratch.sums, scratch.places)
+        pieces = part(scratch.sums, at, end)
+        scratch.work[0] += 2 * end
+        if count == 1:
+            return to_knots(pieces, left, network.whole, out)
+        if size:
+            size, is_better = maximum(part(best, 0, size), pieces, left, other)
+            best, other = other, best
+            wins[pair] |= is_better
+        else:
+            size, wins[pair] = end - at, True
+            for i in range(size):
+                best.end[i], best.intercept[i], best.slope[i] = pieces.end[i], pieces.intercept[i], pieces.slope[i]
+    return to_knots(part(best, 0, size), left, network.whole, out)

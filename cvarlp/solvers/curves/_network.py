@@ -13,18 +13,16 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.model._shared_outcomes import split_steps
 from cvarlp.model._table import NO_ACTION, Table
-from cvarlp.support._jit import shared
+from cvarlp.support._jit import inlined, unsigned
+from cvarlp.support._rounding import LEAST_CURVE_DISCOUNT
 from cvarlp.support._types import Floats, Ints
-
-_LATTICE_FROM = 12  # Outcomes. A sum this wide tries a lattice first.
-_SKETCH_FROM = 24  # The mean knots of a pair's terms from which a sketch is worth trying first.
-_LEAST_DISCOUNT = 1e-150  # Stands in for 0, which cannot divide. The difference is far below rounding.
 
 
 class Network(NamedTuple):
-    """Nodes below `states` are the model's. `premium` weighs the mean: a curve is ``E min(0, R + z) + premium * E R``.
+    """The table of the nodes. It has `size` rows, of which the first are the model's `states`.
 
-    With `integer`, rewards are whole and undiscounted, so that only whole budgets count.
+    Node ``step * stride + row`` is that row at that step. `premium` weighs the mean: a curve stands for
+    ``E min(0, R + z) + premium * E R``. With `whole`, rewards are whole and undiscounted, so only whole budgets count.
     """
 
     table: Table
@@ -33,51 +31,68 @@ class Network(NamedTuple):
     stride: int
     discount: float
     premium: float
-    integer: bool
-    lattice_from: int
-    sketch_from: int
+    whole: bool
 
 
-@shared
-def locate(network: Network, node: int) -> tuple[int, int, float]:
-    """A node's row of the table, what to add to a successor's row to get its node, and the discount of the step."""
-    row = node % network.size
-    if row < network.states < network.size:
-        return row, node - row, 1.0
-    return row, node - row + network.stride, network.discount
+class Terms(NamedTuple):
+    """The outcomes of one pair at one node. Outcome t leads to the node ``offset + successor[t]``."""
+
+    successor: Ints
+    probability: Floats
+    reward: Floats
+    offset: int
+    discount: float
+    premium: float
 
 
-def network_of(model: Model, leaders: Ints, premium: float, integer: bool) -> Network:
-    """`leaders` gives each pair the pair whose outcome list it shares. If it is empty there are no sums."""
+def network_of(model: Model, representatives: Ints, premium: float, whole: bool) -> Network:
+    """The network in which each pair shares its representative's outcome list. With none, there are no sums."""
     table = model.table
-    if len(leaders):
-        table, lists = split_steps(table, leaders, np.arange(len(leaders)), model.size)
+    if len(representatives):
+        pairs = len(representatives)
+        table, lists = split_steps(table, representatives, np.arange(pairs), model.size)
         table = table._replace(
-            pairs=np.append(table.pairs, len(leaders) + 1 + np.arange(len(lists))),
+            pairs=np.append(table.pairs, pairs + 1 + np.arange(len(lists))),
             action=np.append(table.action, np.full(len(lists), NO_ACTION)),
         )
     size = len(table.pairs) - 1
-    return Network(
-        table,
-        model.size,
-        size,
-        size if model.horizon else 0,
-        max(model.discount, _LEAST_DISCOUNT),
-        premium,
-        integer,
-        _LATTICE_FROM,
-        _SKETCH_FROM,
-    )
+    stride = size if model.horizon else 0
+    return Network(table, model.size, size, stride, max(model.discount, LEAST_CURVE_DISCOUNT), premium, whole)
 
 
 def without_idling(network: Network, mean: Floats) -> Network:
-    """Make it dear to stay put at a loss, since an upper curve comes down by only that loss in each sweep.
+    """Make it dear to stay put at a loss, which is never of use with no discount and no horizon.
 
-    Curves rise with the budget, so such a pair keeps ``TU <= U`` at any loss, and ``L <= TL`` at its true one.
+    Otherwise the curves would have to be finer than that loss. Curves rise with the budget, so such a pair keeps
+    ``TU <= U`` at any loss, and ``L <= TL`` at its true one. The network must have no sums.
     """
     table, pair = network.table, network.table.outcome_pair
     state = table.pair_state[pair]
     idle = np.logical_and.reduceat((table.successor == state) & (table.reward <= 0), table.outcomes[:-1])
     idle &= table.reward[table.outcomes[:-1]] < 0
-    dear = table.reward - (np.ceil if network.integer else np.abs)(np.abs(mean[state]) + np.median(np.abs(mean)))
+    more = np.abs(mean[state]) + np.median(np.abs(mean))
+    dear = table.reward - (np.ceil(more) if network.whole else more)
     return network._replace(table=table._replace(reward=np.where(idle[pair], dear, table.reward)))
+
+
+@inlined
+def pairs_of(network: Network, node: int) -> tuple[int, int]:
+    """A node's first pair, and the one after its last."""
+    row = unsigned(node) % unsigned(network.size)
+    return network.table.pairs[row], network.table.pairs[row + unsigned(1)]
+
+
+@inlined
+def pair_slots(network: Network, node: int) -> int:
+    """Where the pairs of a node's step begin, in an array by step and pair."""
+    return node // network.size * len(network.table.action)
+
+
+@inlined
+def terms_of(network: Network, node: int, pair: int) -> Terms:
+    table, row = network.table, node % network.size
+    first, last = table.outcomes[unsigned(pair)], table.outcomes[unsigned(pair + 1)]
+    to_a_sum = row < network.states and network.states < network.size
+    offset, discount = (node - row, 1.0) if to_a_sum else (node - row + network.stride, network.discount)
+    columns = table.successor[first:last], table.probability[first:last], table.reward[first:last]
+    return Terms(columns[0], columns[1], columns[2], offset, discount, network.premium)

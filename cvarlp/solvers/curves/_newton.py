@@ -1,110 +1,211 @@
-"""With its knots and its actions frozen, the backup is a sparse matrix: solve for its fixed point.
+"""One step of policy iteration on a guess. No bound rests on this file.
 
-The unknowns are the changes to the working curves' values, which come first in their data, each divided
-by what a unit of distance along the slant comes to there. A curve's first knot stands for its left
-tail, so that the mean stays exact, and an upper curve's last for its right. No bound rests on this file.
+With its knots and its actions frozen, the backup is a sparse matrix. The guess is to be the fixed point of a backup
+with a margin: each node reads its successors at a budget that is moved outward by ``error * slant``, and the value is
+moved outward by `error`. Between its knots the guess can then still be on the right side of its true backup.
+
+The unknowns are the changes to the values at the knots, each in units of the error allowed there.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.solvers.curves._backup import Scratch, View, read
-from cvarlp.solvers.curves._network import locate
-from cvarlp.solvers.curves._store import describe, stored
-from cvarlp.support._jit import inner, loop, unsigned
+from cvarlp.solvers.curves._network import Network, Terms, pairs_of, terms_of
+from cvarlp.solvers.curves._rivals import find_rivals
+from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
+from cvarlp.solvers.curves._store import Curves, describe, head, knots_of
+from cvarlp.solvers.curves._sums import knots_up_to, slope_before, term_of
+from cvarlp.solvers.curves._sweeps import Accuracy, Pause
+from cvarlp.support._jit import inlined, loop, merged, unsigned
 from cvarlp.support._krylov import Chain
 from cvarlp.support._types import Floats, Ints
 
 
+class Linearised(NamedTuple):
+    """The linear system. The guess's knots come first in its curves, and knot i has row i, in units of ``unit[i]``.
+
+    `order` lists the rows for a sweep.
+    """
+
+    chain: Chain
+    residual: Floats
+    unit: Floats
+    order: Ints
+
+
 @loop
-def linearise(view: View, nodes: Ints, scratch: Scratch, units: Floats, chain: Chain, residual: Floats) -> None:
-    """Choose the best pair at each knot of `nodes`, and write its row and its residual."""
-    table, work, room = view.network.table, view.curves, scratch.room
-    values, best, chosen = scratch.buffers[:room], scratch.buffers[room : 2 * room], scratch.buffers[2 * room :]
-    for node in nodes:
-        row, offset, discount = locate(view.network, node)
-        own, count = work.first[node], work.last[node] - work.first[node]
-        knots = work.data[2 * own : 2 * (own + count)]
-        rivals = 0
-        for pair in range(table.pairs[row], table.pairs[row + 1]):
-            if scratch.contends[pair]:
-                rivals += 1
-                for k in range(count):
-                    best[k], chosen[k] = -np.inf, pair
-        for pair in range(table.pairs[row], table.pairs[row + 1] if rivals > 1 else 0):
-            if scratch.contends[pair]:
-                _read(view, pair, offset, discount, knots, 0, count, values, units, chain, -1)
-                for k in range(count):
-                    if values[k] > best[k]:
-                        best[k], chosen[k] = values[k], pair
-        chain.rows[own] = entry = chain.rows[own - 1]
+def find_units(guess: Curves, accuracy: Accuracy, unit: Floats) -> None:
+    """Write the error that is allowed at each knot."""
+    for place in range(len(accuracy.nodes)):
+        node = accuracy.nodes[place]
+        curve, own = knots_of(guess, node), unit[guess.first[node] :]
+        for k in range(len(curve.x)):
+            own[k] = accuracy.errors[place] * (1 + accuracy.slants[place] * slope_before(curve, k + 1))
+
+
+@loop
+def linearise(
+    network: Network,
+    guess: Curves,
+    side: float,
+    margins: Accuracy,
+    place: int,
+    scratch: Scratch,
+    first_lower: Curves,
+    system: Linearised,
+) -> Pause:
+    """Choose the best pair at each knot, from `place` on, and write the knot's row and residual.
+
+    A knot whose backup is under the first lower curve is held on that.
+    """
+    chain = system.chain
+    while place < len(margins.nodes):
+        node, error = margins.nodes[place], margins.errors[place]
+        own, row, shift = knots_of(guess, node), guess.first[node], side * error * margins.slants[place]
+        count = len(own.x)
+        if count > scratch.room or not _choose(network, guess, node, shift, scratch):
+            return Pause(place, True, 0)
+        budgets = scratch.backup.x
+        chosen, values = scratch.chosen, system.residual[row : row + count]
         for k in range(count):
-            pair = int(chosen[k])
-            entry += table.outcomes[pair + 1] - table.outcomes[pair]
-            chain.rows[own + k + 1] = entry
+            width = network.table.outcomes[chosen[k] + 1] - network.table.outcomes[chosen[k]]
+            chain.rows[row + k + 1] = chain.rows[row + k] + width
         begin = 0
         for k in range(1, count + 1):
             if k == count or chosen[k] != chosen[begin]:
-                _read(view, int(chosen[begin]), offset, discount, knots, begin, k, values, units, chain, own)
+                terms = terms_of(network, node, chosen[begin])
+                _write_rows(guess, terms, budgets[begin:k], row + begin, system)
                 begin = k
-        residual[own - 1] = 0.0
         for k in range(count):
-            residual[own + k] = (values[k] - knots[2 * k + 1]) / units[own + k]
+            value, least = values[k] + side * error, min(first_lower.y[node], own.x[k] + first_lower.ceiling[node])
+            if value <= least:
+                value = least
+                for e in range(chain.rows[row + k], chain.rows[row + k + 1]):
+                    chain.this[e] = chain.following[e] = 0.0
+            values[k] = (value - own.y[k]) / system.unit[row + k]
+        _order_rows(chain, row, row + count, system.order)
+        scratch.work[0] += 2 * (chain.rows[row + count] - chain.rows[row] + count)
+        place += 1
+    return Pause(place, False, 0)
 
 
-@inner
-def _read(
-    view: View,
-    pair: int,
-    offset: int,
-    discount: float,
-    knots: Floats,
-    begin: int,
-    end: int,
-    values: Floats,
-    units: Floats,
-    chain: Chain,
-    own: int,
-) -> None:
-    """A pair's sum at some of a curve's knots. Unless `own` is -1, write their rows, which are from there on."""
-    table, count, inverse = view.network.table, len(knots) // 2, 1 / discount
-    first, width = table.outcomes[pair], table.outcomes[pair + 1] - table.outcomes[pair]
-    for k in range(begin, end):
+@merged
+def _order_rows(chain: Chain, first: int, last: int, order: Ints) -> None:
+    """Order a node's rows for a sweep. Those that mostly read its own later knots come last, and backwards."""
+    front, back = first, last - 1
+    for row in range(first, last):
+        ahead = 0.0
+        for e in range(chain.rows[row], chain.rows[row + 1]):
+            if first <= chain.column[e] < last:
+                ahead += (chain.this[e] + chain.following[e]) * (1 if chain.column[e] >= row else -1)
+        if ahead > 0:
+            order[back], back = row, back - 1
+        else:
+            order[front], front = row, front + 1
+
+
+@merged
+def _choose(network: Network, guess: Curves, node: int, shift: float, scratch: Scratch) -> bool:
+    """Choose the best pair at each knot of a node, or return False if there is no room.
+
+    The pairs go to ``scratch.chosen``, and the budgets at which they are read to ``scratch.backup.x``.
+    """
+    own, contest, chosen, budgets = knots_of(guess, node), scratch.contest, scratch.chosen, scratch.backup.x
+    first, last = pairs_of(network, node)
+    for k in range(len(own.x)):
+        budgets[k] = own.x[k] + shift
+    if last == first + 1:
+        for k in range(len(own.x)):
+            chosen[k] = first
+        return True
+    rivals, best, values = find_rivals(network, guess, node, scratch), scratch.spare.x, scratch.spare.y
+    if rivals.cells == NO_ROOM:
+        return False
+    for k in range(len(own.x)):
+        chosen[k], best[k], budgets[k] = rivals.leader, -np.inf, min(budgets[k], contest.budget[rivals.cells])
+    reading = head(scratch.backup, len(own.x))
+    for e in range(rivals.entries):
+        begin = knots_up_to(reading, 1.0, 0.0, contest.budget[contest.begin[e]])
+        stop = knots_up_to(reading, 1.0, 0.0, contest.budget[contest.stop[e]])
+        if begin < stop:
+            terms = terms_of(network, node, contest.pair[e])
+            _sum_at(guess, terms, budgets[begin:stop], values)
+            scratch.work[0] += (stop - begin) * len(terms.reward)
+            for k in range(begin, stop):
+                if values[k - begin] > best[k]:
+                    best[k], chosen[k] = values[k - begin], contest.pair[e]
+    return True
+
+
+@inlined
+def _locate(x: Floats, j: int, z: float) -> tuple[int, float]:
+    """The last knot up to `z`, from knot `j` on, and how far `z` is towards the next. Before the first, 0 twice."""
+    last = len(x) - 1
+    if z >= x[unsigned(last)]:
+        return last, 0.0
+    if z <= x[0]:
+        return 0, 0.0
+    # Most moves are by one or two knots, and those take no branch.
+    j += x[unsigned(j + 1)] <= z
+    j += x[unsigned(j + 1)] <= z
+    while x[unsigned(j + 1)] <= z:
+        j += 1
+    return j, (z - x[unsigned(j)]) / (x[unsigned(j + 1)] - x[unsigned(j)])
+
+
+@inlined
+def _read(x: Floats, y: Floats, j: int, fraction: float, z: float) -> float:
+    following = y[unsigned(min(j + 1, len(y) - 1))]
+    return (1 - fraction) * y[unsigned(j)] + fraction * following + min(z - x[0], 0.0)
+
+
+@merged
+def _sum_at(guess: Curves, terms: Terms, budgets: Floats, values: Floats) -> None:
+    for k in range(len(budgets)):
         values[k] = 0.0
-    for term in range(width):
-        node, p, r = offset + table.successor[first + term], table.probability[first + term], table.reward[first + term]
-        curve, base = read(view, node)[2:], view.curves.first[node]
-        last, j, lift = len(curve) - 2, 0, view.network.premium * r
-        base *= base < len(units) - 1
-        weight = p * discount if base else 0.0
-        for k in range(begin, end):
-            shifted = knots[unsigned(2 * k)] + r
-            z = shifted * inverse
-            if k == count - 1 and view.side > 0:
-                j, fraction, value = last, 0.0, discount * curve[unsigned(last + 1)]
-            elif k == 0 or z <= curve[0]:
-                fraction, value = 0.0, discount * (curve[1] - curve[0]) + shifted
-            elif z >= curve[unsigned(last)]:
-                j, fraction, value = last, 0.0, discount * curve[unsigned(last + 1)]
-            else:
-                j += 2 * (curve[unsigned(j + 2)] < z)
-                j += 2 * (curve[unsigned(j + 2)] < z)
-                while curve[unsigned(j + 2)] < z:
-                    j += 2
-                fraction = (z - curve[unsigned(j)]) / (curve[unsigned(j + 2)] - curve[unsigned(j)])
-                value = discount * ((1 - fraction) * curve[unsigned(j + 1)] + fraction * curve[unsigned(j + 3)])
-            values[unsigned(k)] += p * (value + lift)
-            if own >= 0:
-                e, column = unsigned(chain.rows[unsigned(own + k)] + term), unsigned(base + (j >> 1) if base else 0)
-                scale = weight / units[unsigned(own + k)]
-                chain.column[e] = column
-                chain.this[e] = scale * (1 - fraction) * units[column]
-                chain.following[e] = scale * fraction * units[column + unsigned(1)]
+    discount, inverse = terms.discount, 1 / terms.discount
+    for t in range(len(terms.reward)):
+        curve, p, r = term_of(guess, terms, t)
+        j = max(knots_up_to(curve, discount, r, budgets[0]) - 2, 0)
+        for k in range(len(budgets)):
+            z = (budgets[k] + r) * inverse
+            j, fraction = _locate(curve.x, j, z)
+            values[k] += p * (discount * _read(curve.x, curve.y, j, fraction, z) + terms.premium * r)
+
+
+@merged
+def _write_rows(guess: Curves, terms: Terms, budgets: Floats, row: int, system: Linearised) -> None:
+    """As `_sum_at`, into the residuals from `row` on, and with the rows of the matrix. Other bounds have no columns."""
+    chain, values, unit = system.chain, system.residual[row:], system.unit
+    for k in range(len(budgets)):
+        values[k] = 0.0
+    discount, inverse = terms.discount, 1 / terms.discount
+    for t in range(len(terms.reward)):
+        curve, p, r = term_of(guess, terms, t)
+        base = guess.first[terms.offset + terms.successor[t]]
+        is_guessed = base < len(system.residual)
+        j, weight = max(knots_up_to(curve, discount, r, budgets[0]) - 2, 0), p * discount if is_guessed else 0.0
+        for k in range(len(budgets)):
+            z = (budgets[k] + r) * inverse
+            j, fraction = _locate(curve.x, j, z)
+            values[k] += p * (discount * _read(curve.x, curve.y, j, fraction, z) + terms.premium * r)
+            e, column = unsigned(chain.rows[unsigned(row + k)] + t), unsigned(base + j if is_guessed else 0)
+            scaled = weight / unit[unsigned(row + k)]
+            chain.column[e] = column
+            chain.this[e] = scaled * (1 - fraction) * unit[column]
+            chain.following[e] = scaled * fraction * unit[column + unsigned(1)]
 
 
 @loop
-def correct(view: View, nodes: Ints, change: Floats) -> None:
-    work = view.curves
+def correct(guess: Curves, nodes: Ints, change: Floats, first_lower: Curves, first_upper: Curves, most: float) -> None:
+    """Add the change to the values.
+
+    A poor policy could lose them. So they are kept above the first lower curves, and at `most` so far above the upper.
+    """
     for node in nodes:
-        for k in range(work.first[node], work.last[node]):
-            work.data[2 * k + 1] += change[k]
-        describe(stored(work, node))
+        for k in range(guess.first[node], guess.last[node]):
+            low = min(first_lower.y[node], guess.x[k] + first_lower.ceiling[node])
+            high = min(first_upper.y[node], guess.x[k] + first_upper.ceiling[node]) + most
+            guess.y[k] = min(max(guess.y[k] + change[k], low), high)
+        describe(guess, node)

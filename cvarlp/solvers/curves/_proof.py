@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -13,11 +13,11 @@ from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Rule
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._proof import Bracket
-from cvarlp.solvers.curves._backup import View
 from cvarlp.solvers.curves._network import Network
+from cvarlp.solvers.curves._store import Curves
 from cvarlp.solvers.curves._windows import admissible
 from cvarlp.solvers.extremes._extremes import Extremes
-from cvarlp.support._ragged import Ragged, ranges
+from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import CLIP_MARGIN, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
@@ -26,11 +26,12 @@ from cvarlp.support._types import Floats, Ints
 class AtStart:
     """The start states' mixture of one side's curves. One budget serves them all."""
 
-    def __init__(self, model: Model, network: Network, curves: Ragged) -> None:
+    def __init__(self, model: Model, network: Network, curves: Curves) -> None:
         states = np.flatnonzero(model.start)
         weights, count = model.start[states], curves.last[states] - curves.first[states]
-        x, y = curves.data.reshape(-1, 2)[ranges(curves.first[states], count)].T
-        self.slack = allowance(len(states), float(weights @ curves.data[2 * curves.first[states] - 2]))
+        places = ranges(curves.first[states], count)
+        x, y = curves.x[places], curves.y[places]
+        self.slack = allowance(len(states), float(weights @ curves.scale[states]))
         if len(states) > 1:
             # From the right, where all are flat, the kinks add up to the slopes and those to the values.
             lasts = np.cumsum(count) - 1
@@ -42,7 +43,7 @@ class AtStart:
             kinks, runs = (np.repeat(weights, count) * (before - after))[order], -np.diff(x[order])
             x, y = x[order][::-1], top - np.append(0, np.cumsum(np.cumsum(kinks)[:-1] * runs))[::-1]
             self.slack += allowance(len(kinks), abs(top) + float(np.cumsum(np.abs(kinks))[:-1] @ runs))
-        if network.integer:
+        if network.whole:
             whole = np.union1d(np.floor(x), np.ceil(x))
             x, y = whole, np.interp(whole, x, y) + np.minimum(whole - x[0], 0)
         self.budgets, self.values = x, y
@@ -75,12 +76,12 @@ class CurveProof:
     model: Model
     extremes: Extremes
     network: Network
-    leaders: Ints
-    lower: Ragged
-    upper: Ragged
+    representatives: Ints
+    lower: Curves
+    upper: Curves
     below: float
     above: float
-    first: Floats = field(default_factory=lambda: np.empty(0))
+    first: Curves | None = None
     slack: float = 0.0
     threads: int | None = None
     saved: Rule | None = None
@@ -106,7 +107,7 @@ class CurveProof:
             return 1.0, 1.0
         (lower, budget), (upper, _) = (self.at_start[i].best(objective, 0.0, 2 * i - 1.0) for i in range(2))
         # The lower curves less the budget lie under the heights plus `excess`, and so bound the mean from below.
-        ceilings, heights = self.lower.data[2 * self.lower.first[: self.model.size] - 1], (1 + premium) * clock.height
+        ceilings, heights = self.lower.ceiling[: self.model.size], (1 + premium) * clock.height
         excess = float((ceilings - heights + allowance(0, np.abs(ceilings) + np.abs(heights))).max())
         value = objective.alpha * (lower / (1 - objective.mean_weight) + budget)
         lowest = (value - budget - excess - allowance(0, abs(lower) + abs(budget) + abs(excess))) / (1 + premium)
@@ -114,10 +115,10 @@ class CurveProof:
 
     @property
     def tracker(self) -> Tracker:
-        budgets = self.lower.data[::2]
+        budgets = self.lower.x
         low, high = float(budgets[self.lower.first].min()), float(budgets[self.lower.last - 1].max())
         tracker = Tracker.unrounded(self.model, low, high)
-        if self.network.integer:
+        if self.network.whole:
             return tracker._replace(low=float(np.floor(tracker.low)), high=float(np.ceil(tracker.high)))
         return tracker
 
@@ -125,12 +126,13 @@ class CurveProof:
     def rule(self) -> Rule:
         if self.saved is not None:
             return self.saved
-        view = View(self.network, self.lower, 0.0)
-        knots = self.lower.data.reshape(-1, 2)[self.lower.first]
-        refined = np.flatnonzero((self.lower.last > self.lower.first + 1) | (knots != self.first).any(axis=1))
+        lower, first = self.lower, self.first
+        assert first is not None
+        moved = (lower.x[lower.first] != first.x) | (lower.y[lower.first] != first.y)
+        refined = np.flatnonzero((lower.last > lower.first + 1) | moved)
         with Task(threads=self.threads) as task:
             states = refined[refined % self.network.size < self.model.size]
-            return admissible(self.model, self.extremes, view, states, (self.slack, self.leeway), task)
+            return admissible(self.model, self.extremes, self.network, lower, states, self.slack, self.leeway, task)
 
     @cached_property
     def at_start(self) -> tuple[AtStart, AtStart]:

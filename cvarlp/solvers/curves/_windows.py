@@ -7,22 +7,22 @@ import numpy as np
 from cvarlp.model._model import Model
 from cvarlp.policy._controller import Rule
 from cvarlp.solvers._ties import break_ties, is_small, mean_values
-from cvarlp.solvers.curves._backup import View, outline, pair_sum, room_for
-from cvarlp.solvers.curves._network import locate
-from cvarlp.solvers.curves._pieces import add, place, to_knots
-from cvarlp.solvers.curves._store import stored
+from cvarlp.solvers.curves._network import Network, pairs_of, terms_of
+from cvarlp.solvers.curves._pieces import Pieces, add, part, to_knots
+from cvarlp.solvers.curves._store import Curves, Knots, head, knots_of
+from cvarlp.solvers.curves._sums import exact_sum, find_window, knots_up_to, outline, room_for, slope_before
 from cvarlp.solvers.extremes._extremes import Extremes
-from cvarlp.support._jit import kernel, shared
+from cvarlp.support._jit import inner, kernel, shared
 from cvarlp.support._ragged import Ragged, join, reserve
 from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
-_PARTS = 8
+_PARTS = 8  # That the states are dealt into, for the threads.
 
 
-class Search(NamedTuple):
-    """Node i has the pairs ``groups[i] : groups[i + 1]`` of the windows, to be tried as `order` lists them.
+class _Question(NamedTuple):
+    """The windows to find. Node i has the slots ``groups[i] : groups[i + 1]``, one for each pair, tried in `order`.
 
     Unless the search is `thorough`, it ends once every budget has an action. An action may fall short by `leeway`.
     """
@@ -37,69 +37,115 @@ class Search(NamedTuple):
 
 
 def admissible(
-    model: Model, extremes: Extremes, view: View, refined: Ints, margins: tuple[float, float], task: Task
+    model: Model,
+    extremes: Extremes,
+    network: Network,
+    lower: Curves,
+    refined: Ints,
+    slack: float,
+    leeway: float,
+    task: Task,
 ) -> Rule:
-    """`refined` lists the states, as nodes, whose curves are not the first. The others keep the risk-neutral action.
+    """The policy's table. `refined` lists the states, as nodes, whose curves are not the first.
 
-    The `margins` are the slack and the leeway.
+    The others keep the risk-neutral action.
     """
-    step, state = np.divmod(refined, view.network.size)
+    step, state = np.divmod(refined, network.size)
     places = step * model.size + state
     groups, means = mean_values(model, extremes, places)
     order = np.lexsort((-means, np.repeat(np.arange(len(places)), np.diff(groups))))
-    search = Search(refined, groups, order, *margins, is_small(model), task.halt)
+    question = _Question(refined, groups, order, slack, leeway, is_small(model), task.halt)
     task.show("the policy")
-    parts = task.map(lambda part: _find(view, search, part), range(_PARTS))
+    parts = task.map(lambda share: _find(network, lower, question, share), range(_PARTS))
     task.finish(None)
     return break_ties(model, extremes, places, join(parts))
 
 
 @kernel
-def _find(view: View, search: Search, part: int) -> Ragged:
-    table, count = view.network.table, search.groups[-1]
+def _find(network: Network, lower: Curves, question: _Question, share: int) -> Ragged:
+    count, room, size = question.groups[-1], 0, 0
     first, last = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    ends, buffer, knots, uncovered, rest = np.empty(64), np.empty(64), np.empty(64), np.empty(64), np.empty(64)
-    places, size = np.empty(64, np.int64), 0
-    for i in range(part, len(search.nodes), _PARTS):
-        row, offset, discount = locate(view.network, search.nodes[i])
-        own = stored(view.curves, search.nodes[i])[2:]
+    ends, uncovered, rest = np.empty(64), np.empty(64), np.empty(64)
+    pieces, knots = Pieces(np.empty(0), np.empty(0), np.empty(0)), Knots(np.empty(0), np.empty(0))
+    begins = stops = places = np.empty(0, np.int64)
+    for i in range(share, len(question.nodes), _PARTS):
+        node = question.nodes[i]
+        own = knots_of(lower, node)
         uncovered[0], uncovered[1], open_ends = -np.inf, np.inf, 2
-        for slot in search.order[search.groups[i] : search.groups[i + 1]]:
-            if not open_ends or search.halt[0]:
+        for slot in question.order[question.groups[i] : question.groups[i + 1]]:
+            if not open_ends or question.halt[0]:
                 break
-            pair = table.pairs[row] + slot - search.groups[i]
-            shape, width = outline(view, pair, offset, discount), table.outcomes[pair + 1] - table.outcomes[pair]
-            buffer = reserve(buffer, room_for(width, shape.knots) + 3 * (shape.knots + len(own) + 6))
-            knots = reserve(knots, 4 * (shape.knots + len(own)))
-            places = places if len(places) > 2 * width + 2 else np.empty(2 * width + 2, np.int64)
-            left = uncovered[0] - view.network.integer
-            begin, end = pair_sum(view, pair, offset, discount, left, buffer, places)
-            top = end + place(own, -1.0, 1.0, 0.0, 0.0, buffer[end:])
-            excess = knots[: to_knots(buffer[top : add(buffer, begin, end, top)], view.network.integer, knots)]
+            terms = terms_of(network, node, pairs_of(network, node)[0] + slot - question.groups[i])
+            shape, width = outline(lower, terms), len(terms.reward)
+            if len(places) < 2 * width + 2:
+                begins, stops, places = (
+                    np.empty(width, np.int64),
+                    np.empty(width, np.int64),
+                    np.empty(2 * width + 2, np.int64),
+                )
+            # Beyond the knots of both, the sum and the curve are parallel.
+            leftmost, rightmost = min(shape.left, own.x[0]), max(shape.right, own.x[-1])
+            left = min(max(uncovered[0], leftmost), rightmost)
+            right = max(min(uncovered[open_ends - 1], rightmost), left)
+            if network.whole:
+                left, right = np.floor(left), np.ceil(right)
+            inside = find_window(lower, terms, left, right, begins, stops)
+            needed = room_for(width, inside) + 2 * (inside + width + len(own.x)) + 8
+            if room < needed:
+                room = 2 * needed
+                pieces, knots = (
+                    Pieces(np.empty(room), np.empty(room), np.empty(room)),
+                    Knots(np.empty(room), np.empty(room)),
+                )
+            begin, stop = exact_sum(lower, terms, right, begins, stops, pieces, places)
+            top = _minus(own, left, right, pieces, stop)
+            excess = head(
+                knots, to_knots(part(pieces, top, add(pieces, begin, stop, right, top)), left, network.whole, knots)
+            )
             # A pair whose own rounding is past what the bracket allows for has to make that up.
-            level = max(allowance(width, shape.scale) - 2 * search.slack, 0.0) - 2 * search.slack - search.leeway
-            ends = reserve(ends, size + len(excess) + 2)
-            found = ends[size : size + _above(excess, level, uncovered[0], view.network.integer, ends[size:])]
+            level = max(allowance(width, shape.scale) - 2 * question.slack, 0.0) - 2 * question.slack - question.leeway
+            ends = reserve(ends, size + len(excess.x) + 2)
+            found = ends[
+                size : size + _above(excess, level, uncovered[0], uncovered[open_ends - 1], network.whole, ends[size:])
+            ]
             first[slot], last[slot], size = size // 2, (size + len(found)) // 2, size + len(found)
-            if not search.thorough:
+            if not question.thorough:
                 rest = reserve(rest, open_ends + len(found))
                 open_ends = _without(uncovered[:open_ends], found, rest)
                 uncovered, rest = rest, uncovered
     return Ragged(first, last, ends[:size])
 
 
+@inner
+def _minus(curve: Knots, left: float, right: float, out: Pieces, at: int) -> int:
+    """Write the pieces of minus a curve on a window, from `at` up to the place returned."""
+    for k in range(knots_up_to(curve, 1.0, 0.0, left), knots_up_to(curve, 1.0, 0.0, right) + 1):
+        anchor, slope = min(k, len(curve.x) - 1), slope_before(curve, k)
+        out.end[at], out.intercept[at], out.slope[at] = (
+            curve.x[anchor],
+            slope * curve.x[anchor] - curve.y[anchor],
+            -slope,
+        )
+        at += 1
+    out.end[at - 1] = right
+    return at
+
+
 @shared
-def _above(knots: Floats, level: float, left: float, integer: bool, out: Floats) -> int:
-    """The intervals, from `left` on, in which a function with flat tails reaches `level`."""
+def _above(excess: Knots, level: float, left: float, right: float, whole: bool, out: Floats) -> int:
+    """The intervals, from `left` to `right`, in which a function with flat tails reaches `level`."""
+    x, y = excess
     size = 0
-    for i in range(0, len(knots), 2):
-        if (knots[i + 1] >= level) != (size % 2 == 1):
+    for k in range(len(x)):
+        if (y[k] >= level) != (size % 2 == 1):
             cross = -np.inf
-            if i:
-                share = (level - knots[i - 1]) / (knots[i + 1] - knots[i - 1])
-                cross = min(max(knots[i - 2] + share * (knots[i] - knots[i - 2]), knots[i - 2]), knots[i])
-            out[size], size = max(min(np.floor(cross), knots[i] - 1) + 0.5 if integer else cross, left), size + 1
-    out[size] = np.inf
+            if k:
+                share = (level - y[k - 1]) / (y[k] - y[k - 1])
+                cross = min(max(x[k - 1] + share * (x[k] - x[k - 1]), x[k - 1]), x[k])
+            if whole:
+                cross = min(np.floor(cross), x[k] - 1) + 0.5
+            out[size], size = min(max(cross, left), right), size + 1
+    out[size] = right
     return size + size % 2
 
 

@@ -112,7 +112,8 @@ def _by_sweeps(block: csr_array, constant: Floats, task: Task) -> Floats | None:
     """One block's solution by rough corrections, to as small a residual as factoring leaves. None if they stall."""
     columns = constant.reshape(len(constant), -1).T
     solution, most = np.zeros(columns.shape), int(np.clip(_BATCH / block.nnz, 20, 400))
-    duration = 1 / max(1 - block.sum() / len(constant), UNIT)
+    rows = np.arange(len(constant), dtype=np.int32)
+    there_and_back = np.append(rows, rows[::-1])
     pattern = block.indptr.astype(np.int64), block.indices.astype(np.uint32)
     for x, b in zip(solution, columns, strict=True):
         least, idle = np.inf, 0
@@ -126,5 +127,5 @@ def _by_sweeps(block: csr_array, constant: Floats, task: Task) -> Floats | None:
             if idle > _PATIENCE:
                 return None
             chain = _krylov.Chain(*pattern, block.data.astype(np.float32), np.zeros(block.nnz, np.float32))
-            x += _krylov.solve(chain, residual, noise / 4, duration, most, True, task.halt)
+            x += _krylov.solve(chain, residual, there_and_back, noise / 2, 0.0, most // 2, task.halt)[0]
     return solution.T.reshape(constant.shape)

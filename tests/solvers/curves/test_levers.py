@@ -10,26 +10,40 @@ import cvarlp
 from cvarlp.model import _shared_outcomes
 from cvarlp.model._model import Model
 from cvarlp.solvers import _ties
-from cvarlp.solvers.curves import _network, _prove, _refiner, _value_iteration
+from cvarlp.solvers.curves import _bounds, _guess, _prove, _schedule, _solving
 from tests.truth import brute_force, dynamic_programming, keeps_its_promise, random_model
 
 COUNT = int(os.environ.get("CVARLP_MODELS_PER_LEVER", 40))
 LOOPS = (Model, "order", None)  # Takes a model with no loops for one with some, so that brute force can judge that way.
 SUMS = [(_shared_outcomes, "_SHARING_PAYS", 0), (_shared_outcomes, "_WIDE", 0)]
+RUN = _schedule.Scheduler.run
+
+
+def only_sweeps(scheduler):
+    while scheduler._goes_on:
+        scheduler._batch_of_sweeps() if scheduler._bounds.has_loops else scheduler._round()
+
+
+def solves_first(scheduler):
+    for _ in range(4):
+        if scheduler._goes_on:
+            scheduler._round()
+    RUN(scheduler)
+
+
+SWEEPS, SOLVES = (_schedule.Scheduler, "run", only_sweeps), (_schedule.Scheduler, "run", solves_first)
 LEVERS = {
     "as it is": [],
-    "sweeps": [LOOPS, (_prove, "_SLOW_LAG", np.inf)],
-    "solves": [LOOPS, (_prove, "_SLOW_LAG", -1)],
+    "sweeps": [LOOPS, SWEEPS],
+    "solves": [LOOPS, SOLVES],
     "sums": SUMS,
-    "sums and sweeps": [*SUMS, LOOPS, (_prove, "_SLOW_LAG", np.inf)],
-    "sums and solves": [*SUMS, LOOPS, (_prove, "_SLOW_LAG", -1)],
-    "no sums": [(_refiner, "find_representatives", lambda _: np.empty(0, np.int64))],
-    "lattices": [*SUMS, (_network, "_LATTICE_FROM", 1)],
-    "no lattices": [*SUMS, (_network, "_LATTICE_FROM", 10**9)],
-    "sketches": [(_network, "_SKETCH_FROM", 0)],
-    "no sketches": [(_network, "_SKETCH_FROM", 10**9)],
-    "much neglect": [(_value_iteration, "_NEGLECT", 30.0)],
-    "no neglect": [(_value_iteration, "_NEGLECT", 1e-30)],
+    "sums and sweeps": [*SUMS, LOOPS, SWEEPS],
+    "sums and solves": [*SUMS, LOOPS, SOLVES],
+    "no sums": [(_bounds, "find_representatives", lambda _: np.empty(0, np.int64))],
+    "direct solves": [LOOPS, SOLVES, (_guess, "_MOST_SWEEPS", 8)],
+    "rough guesses": [LOOPS, SOLVES, (_solving, "_MOST_STEPS", 1)],
+    "much neglect": [(_schedule, "_NEGLECT", 30.0)],
+    "no neglect": [(_schedule, "_NEGLECT", 1e-30)],
     "no exact pass": [(_prove, "_EXACT_CELLS", -1)],
     "quick ties": [(_ties, "_SMALL", 0)],
 }

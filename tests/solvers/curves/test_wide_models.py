@@ -1,4 +1,4 @@
-"""Lattices, sketches and shared sums at their own thresholds, judged by the checker, which takes no shortcut."""
+"""Lattices, rivals and shared sums, judged by the checker, which takes no shortcut."""
 
 import os
 
@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 import cvarlp
-from cvarlp.solvers.curves._lattice import integrate, spread
-from cvarlp.solvers.curves._thinning import thin
-from cvarlp.support._jit import kernel
+from cvarlp.model._mdp import model_of
+from cvarlp.solvers.curves._network import network_of
+from cvarlp.solvers.curves._side import Side
+from cvarlp.solvers.curves._store import Curves
+from cvarlp.solvers.curves._sweeps import Accuracy
+from cvarlp.support._task import Task
 
 COUNT = int(os.environ.get("CVARLP_MODELS_PER_LEVER", 40))
 
@@ -45,25 +48,39 @@ def test_the_checker_agrees(seed, tmp_path):
     assert cvarlp.check(tmp_path / "plan.npz")
 
 
-@kernel
-def rounded(curve, origin, step, points, side, error, slant):
-    cells, out = np.zeros(2 * points), np.empty(2 * points)
-    spread(curve, 1.0, 1 / step, -origin / step, side, cells)
-    integrate(cells, origin, step, curve[-1], side, slant)
-    return out[: thin(cells, side, error, slant, out)]
-
-
 @pytest.mark.parametrize("side", [1.0, -1.0])
-def test_a_thinned_lattice_stays_on_its_side(side):
-    def at(curve, z):
-        return np.interp(z, curve[::2], curve[1::2]) + np.minimum(z - curve[0], 0)
+def test_a_sweep_on_lattices_stays_on_its_side(side):
+    """One state reads a dozen curves that bend both ways, and have slopes of 0 and of 1, where a lattice overshoots."""
 
-    for seed in range(3000):
-        rng = np.random.default_rng(seed)
-        x, points = np.sort(rng.uniform(0, 10, rng.integers(2, 12))), int(rng.integers(6, 40))
-        slopes = rng.choice([0, 1, rng.random(), rng.random(), 0.99], len(x) - 1)
-        curve = np.column_stack([x, np.append(0, np.cumsum(slopes * np.diff(x)))]).ravel()
-        step = np.ptp(x) / (points - 3)
-        found = rounded(curve, x[0] - step, step, points, side, 10 ** rng.uniform(-4, 0), rng.choice([0, 2.0, 100]))
-        z = np.concatenate([x, found[::2], [-99, 99]])
-        assert (side * (at(found, z) - at(curve, z))).min() > -1e-12, seed
+    def at(x, y, z):
+        return np.interp(z, x, y) + np.minimum(z - x[0], 0)
+
+    rewards = np.linspace(-1, 1, 12)
+    model = model_of(
+        cvarlp.from_outcomes([(0, 0, 1 + t, 1 / 12, r) for t, r in enumerate(rewards)], discount=1, start=0)
+    )
+    network, coarser = network_of(model, np.empty(0, np.int64), 0.0, False), 0
+    for seed in range(400):
+        rng, z = np.random.default_rng(seed), np.linspace(-3, 13, 8001)
+        curves = [np.column_stack([np.linspace(0, 10, 9), np.full(9, 50 * side)])]
+        for _ in rewards:
+            x = np.sort(rng.uniform(0, 10, 40))
+            slopes = np.clip(1.6 - x[1:] / 4.5 + rng.choice([0.05, 0.5]) * rng.normal(size=39), 0, 1)
+            curves.append(np.column_stack([x, np.append(0, np.cumsum(slopes * np.diff(x)))]))
+        exact = np.mean([at(*curve.T, z + r) for curve, r in zip(curves[1:], rewards, strict=True)], axis=0)
+        error, slant = 10 ** rng.uniform(-3, -1), rng.choice([0, 2.0, 100])
+        with Task() as task:
+            work = Side(network, 1, Curves.of_single_knots(np.zeros(13), np.zeros(13)), side, task)
+            work.bounds = Curves.of_rows(np.cumsum([0, *map(len, curves)]), np.concatenate(curves))
+            work.bounds = work.bounds._replace(first=work.bounds.first.copy(), last=work.bounds.last.copy())
+            work.sweep(Accuracy(np.array([0]), np.array([error]), np.array([slant])))
+        own = slice(work.bounds.first[0], work.bounds.last[0])
+        off = side * (at(work.bounds.x[own], work.bounds.y[own], z) - exact)
+        assert off.min() > -1e-12 and off.max() < 4 * error * (1 + slant), seed
+        coarser += (
+            not np.isin(
+                work.bounds.x[own], np.concatenate([c[:, 0] - r for c, r in zip(curves[1:], rewards, strict=True)])
+            ).mean()
+            > 0.5
+        )
+    assert coarser > 100  # So many had their knots on a lattice.

@@ -16,20 +16,27 @@ from cvarlp.support._task import Task
 RELATIVE = 1e-4  # Of the answer's size.
 _NEAR_ZERO = 1e-7  # Of the size of the rewards that a policy meets.
 _ENDLESS = 1e8  # Steps.
-_BETWEEN = 12  # The alphas, from the least that was asked for up to 1, at which the gap is also held.
+_WIDEST = 1e300  # Stands in for an infinite gap.
+_IN_REACH = 1.5  # A tolerance must be this many times the part of the gap that is rounding.
+_LARGER_ALPHAS = 12  # How many, from the least that was asked for up to 1, are looked at too.
+_NEARLY = 4.0  # Their gap is also closed if it is within this many targets,
+_CHEAP = 3e8  # or if that is expected to take under so much work, which is about a second's.
 
 
-class Goal:
-    """After `review`, `gap` is the widest gap and `target` what it has to come to, both over ``1 - mean_weight``.
+class Tolerance:
+    """How narrow the brackets have to be, and after `review`, how far from that they are.
 
-    `steps` is the discounted length of an episode, once that is known.
+    `gap` is the widest gap, and `target` what it has to come to. `width` is the gap between the curves themselves,
+    which shows progress while the best sure return hides it. `size` is about that of the answer. All four are over
+    ``1 - mean_weight``. `noise` is the part of a gap that is rounding, which `gap` and `target` leave out. `steps` is
+    the discounted length of an episode, once that is known.
     """
 
     def __init__(
         self, model: Model, extremes: Extremes, objectives: Sequence[CVaR], tol: float | None, task: Task
     ) -> None:
         self.tol, self.steps, self.noise = tol, 1.0, 0.0
-        self.gap = self.target = self.size = math.inf
+        self.gap = self.width = self.target = self.size = math.inf
         self.met = False
         self._model, self._extremes, self.objectives, self._task = model, extremes, objectives, task
         self._sure, self._mean = sure_bracket(model, extremes).lower, mean_bracket(model, extremes).upper
@@ -42,28 +49,34 @@ class Goal:
             return self.tol
         return self._default(max(lower, -upper, 0.0))
 
-    def review(self, proof: CurveProof) -> None:
+    def review(self, proof: CurveProof, work: float) -> None:
+        """Look at the brackets of a proof that has taken so much `work`."""
         least = min(self.objectives)
-        share = 1 - least.mean_weight
+        share, (lower, upper, _) = 1 - least.mean_weight, proof.bracket(least)
+        width = min(upper - lower, _WIDEST)
         self.noise = share * (proof.above - proof.below) / least.alpha * proof.repeats(least)
         ends = [self.ends(proof, objective) for objective in self.objectives]
         allowed = [self.allowed(*pair) for pair in ends]
-        # Until the bracket says more, expect an answer about as large as the best that it leaves.
-        sizes = [abs(lower + upper) / 2 if upper - lower < abs(upper) else abs(upper) for lower, upper in ends]
+        # Until the bracket says more, expect an answer as large as the best that it leaves, or as the returns' spread.
+        spread = least.alpha * width / math.sqrt(self._extremes.duration(self._model)) if width < _WIDEST else 0.0
+        sizes = [abs(low + high) / 2 if high - low < abs(high) else max(abs(high), spread) for low, high in ends]
         expected = [self.tol or self._default(size) for size in sizes]
-        if min(expected) < 2 * self.noise:
+        if min(expected) < _IN_REACH * self.noise:
             # A tolerance out of reach earns the default, not a long solve that must fail.
             allowed = expected = [max(self._default(size), 4 * self.noise) for size in sizes]
         gaps = [upper - lower for lower, upper in ends]
         self.met = all(gap <= most for gap, most in zip(gaps, allowed, strict=True))
         excess = max(gap / most for gap, most in zip(gaps, expected, strict=True))
-        if not least.mean_weight and excess < 2:
-            others = (self.ends(proof, CVaR(a, 0.0)) for a in np.geomspace(least.alpha, 1, _BETWEEN + 2)[1:-1])
-            widest = max(upper - lower for lower, upper in others)
-            self.met &= widest <= max(allowed)
-            excess = max(excess, widest / max(expected))
-        self.target, self.size = min(expected) / share, max(sizes) / share
-        self.gap = excess * self.target
+        if not least.mean_weight:
+            alphas = np.geomspace(least.alpha, 1, _LARGER_ALPHAS + 2)[1:-1]
+            widest = max(upper - lower for lower, upper in (self.ends(proof, CVaR(alpha)) for alpha in alphas))
+            beyond = widest / max(expected)
+            if beyond < _NEARLY * max(excess, 1.0) or work * math.sqrt(beyond) < _CHEAP:
+                self.met &= widest <= max(allowed)
+                excess = max(excess, beyond)
+        self.target, self.size = (min(expected) - self.noise) / share, max(*sizes, *expected) / share
+        self.gap = min(max((excess * min(expected) - self.noise) / share, self.target / 100), _WIDEST)
+        self.width = max(self.gap, width / share)
         self._show(ends[0], excess)
 
     def ends(self, proof: CurveProof, objective: CVaR) -> tuple[float, float]:

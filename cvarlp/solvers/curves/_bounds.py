@@ -1,0 +1,108 @@
+"""Both sides' bounds, the proof that they make, and how far apart they are at each node."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from cvarlp.model._model import Model
+from cvarlp.model._shared_outcomes import find_representatives
+from cvarlp.risk._cvar import CVaR
+from cvarlp.solvers.curves._network import network_of, without_idling
+from cvarlp.solvers.curves._proof import CurveProof
+from cvarlp.solvers.curves._side import Side
+from cvarlp.solvers.curves._start import first_lower, first_upper
+from cvarlp.solvers.curves._store import Curves
+from cvarlp.solvers.curves._visits import measure_gaps
+from cvarlp.solvers.extremes._extremes import Extremes, greedy
+from cvarlp.support._rounding import CLIP_MARGIN, CURVE_SLACKS, allowance
+from cvarlp.support._task import Task
+from cvarlp.support._types import Floats, Ints
+
+T = TypeVar("T")
+OUTSIZE = 1e3  # Numbers this many times the usual are taken for penalties that no good policy pays.
+
+
+class Bounds:
+    """`sides` holds the lower side and the upper, and `firsts` the curves that they began with.
+
+    `neutral` has the risk-neutral policy's pairs, by step and state. Every loop loses at least `tick` a step.
+    """
+
+    def __init__(self, model: Model, extremes: Extremes, objective: CVaR, task: Task) -> None:
+        self.model, self.alpha, self.task, self._extremes = model, objective.alpha, task, extremes
+        self._representatives = find_representatives(model.table)
+        self.network = network = network_of(model, self._representatives, objective.premium, model.has_whole_returns)
+        if model.endless and not len(self._representatives):
+            self.network = network = without_idling(network, extremes.mean.lower[0])
+        self.tick = math.inf if extremes.clock is None else extremes.clock.tick
+        self.has_loops = model.horizon is None and model.order is None
+        self.nodes_per_step = 2 if len(self._representatives) else 1
+        self.steps = extremes.duration(model) * self.nodes_per_step
+        self.neutral = greedy(model, extremes.mean.lower)
+        starts = (
+            lambda: first_lower(model, network, extremes, self.neutral, task),
+            lambda: first_upper(network, extremes),
+        )
+        self.firsts = lower, upper = task.map(lambda start: start(), starts)
+        self.sides = Side(network, model.layers, lower, -1.0, task), Side(network, model.layers, upper, 1.0, task)
+        self._gaps = (upper.y - lower.y) / self.alpha + lower.x - upper.x
+        self._gaps[network.size * model.layers :] = 0.0
+        self._changed = np.zeros(len(self._gaps), bool)
+        self._least_slack, self._lasting = self._sharing_slack(), _lasting(model, self.firsts)
+
+    @property
+    def work(self) -> int:
+        return sum(side.work for side in self.sides)
+
+    def tighten(self, nodes: Ints, work: Callable[[Side], T]) -> list[T]:
+        """Do `work`, which changes the bounds of `nodes`, on each side."""
+        self._changed[nodes] = True
+        results = self.task.map(work, self.sides)
+        self.task.check()
+        return results
+
+    def gaps(self) -> Floats:
+        """By node, the gap in the units of the bracket, but for the factor ``1 - mean_weight``."""
+        nodes, (lower, upper) = np.flatnonzero(self._changed), self.sides
+        if len(nodes):
+            halves = nodes[::2].copy(), nodes[1::2].copy()
+            self.task.map(lambda half: measure_gaps(lower.bounds, upper.bounds, half, self.alpha, self._gaps), halves)
+            self._changed[nodes] = False
+        return self._gaps
+
+    def proof(self) -> CurveProof:
+        """The proof so far. It reads the bounds themselves, so it holds until they are next tightened."""
+        slack = max(self._least_slack, *(side.slack for side in self.sides))
+        error = CURVE_SLACKS * slack * self.nodes_per_step * self._lasting
+        lower, upper = (side.bounds for side in self.sides)
+        parts = self.model, self._extremes, self.network, self._representatives
+        return CurveProof(*parts, lower, upper, -error, error, self.firsts[0], slack, self.task.threads)
+
+    def _sharing_slack(self) -> float:
+        """A sum stands for outcomes whose rewards differ by rounding, even before any backup.
+
+        First bounds hold without the sums, so this only keeps them passing the checker.
+        """
+        if not len(self._representatives):
+            return 0.0
+        table = self.model.table
+        sizes = table.expected(np.abs(table.reward))[np.unique(self.neutral)]
+        usual = np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 0.0
+        return allowance(0, float(min(sizes.max(), OUTSIZE * usual)))
+
+
+def _lasting(model: Model, firsts: list[Curves]) -> float:
+    """What an error at each step adds up to. In an endless model it stays an error for each step.
+
+    Where the curves of states at rest are exact, an error fades by the discount times the chance of not coming to rest.
+    """
+    if model.endless:
+        return 1.0
+    resting = np.flatnonzero(model.resting)
+    if model.horizon or model.discount == 1 or any(side.x[resting].any() or side.y[resting].any() for side in firsts):
+        return model.duration
+    table = model.table
+    goes_on = table.expected((~model.resting[table.successor]).astype(float)).max() + allowance(table.width, 1.0)
+    return model.duration if goes_on >= 1 else min(model.duration, (1 + CLIP_MARGIN) / (1 - model.discount * goes_on))

@@ -1,0 +1,113 @@
+"""Giving a guess the knots that its backup needs. No bound rests on this file.
+
+Splitting sees only the guess's own shape. The backup also has the kinks of the successors and of the changes of action,
+and those may fall between the knots.
+"""
+
+from cvarlp.solvers.curves._backup import back_up
+from cvarlp.solvers.curves._network import Network
+from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
+from cvarlp.solvers.curves._store import Curves, Knots, adopt, free_room, head, knots_of
+from cvarlp.solvers.curves._sums import term_at
+from cvarlp.solvers.curves._sweeps import Accuracy, Pause
+from cvarlp.support._jit import inlined, inner, loop, unsigned
+from cvarlp.support._types import Floats, Ints
+
+LATTICE = 0.25  # The share of a guess's error that its backup's own may take.
+_SHORT = 0.55  # How far a chord may be short of the backup, over the error. The margin has to cover that.
+_LOOSE = 1.5  # How far it may be outward of it. That does no harm but to the gap.
+
+
+@loop
+def fit(
+    network: Network,
+    guess: Curves,
+    side: float,
+    accuracy: Accuracy,
+    margins: Floats,
+    place: int,
+    scratch: Scratch,
+    halt: Ints,
+) -> Pause:
+    """Replace each guess, from `place` on, by its backup plus the margin, with any more knots that that needs."""
+    while place < len(accuracy.nodes) and not halt[0]:
+        node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
+        count = back_up(network, guess, node, side, LATTICE * error, slant, scratch)
+        old, out = knots_of(guess, node), free_room(guess)
+        if count == NO_ROOM:
+            return Pause(place, True, 0)
+        if count + len(old.x) + 2 > len(out.x):
+            return Pause(place, False, count + len(old.x) + 2)
+        count = _moved(head(scratch.backup, count), side * margins[place], slant)
+        kept = _sample(
+            head(scratch.backup, count), old, side, _SHORT * error, _LOOSE * error, slant, scratch.spare, out
+        )
+        adopt(guess, node, kept)
+        scratch.work[0] += count + kept
+        place += 1
+    return Pause(place, False, 0)
+
+
+@inner
+def _moved(curve: Knots, up: float, slant: float) -> int:
+    """Move a curve `up`, and `slant` times as far to the left. Returns how many knots rounding has left apart."""
+    count = 0
+    for k in range(len(curve.x)):
+        curve.x[unsigned(count)], curve.y[unsigned(count)] = curve.x[k] - slant * up, curve.y[k] + up
+        count += count == 0 or curve.x[unsigned(count)] > curve.x[unsigned(count - 1)]
+    return count
+
+
+@inner
+def _sample(
+    backup: Knots, old: Knots, side: float, short: float, loose: float, slant: float, stack: Knots, out: Knots
+) -> int:
+    """Write the backup at the old budgets and at its own ends, and return the number of knots.
+
+    A cell is split at its worst point until its chord is at most so far `short` of the backup, and at most so `loose`.
+    `stack` holds the knots still to come.
+    """
+    count = at = i = 0
+    for k in range(-1, len(old.x) + 1):
+        x = backup.x[0] if k < 0 else backup.x[-1] if k == len(old.x) else old.x[k]
+        if (k < 0 and x >= old.x[0]) or (k == len(old.x) and x <= old.x[-1]):
+            continue
+        while at < len(backup.x) and backup.x[unsigned(at)] < x:
+            at += 1
+        stack.x[0], stack.y[0], height = x, term_at(backup, 1.0, 0.0, at, x), 1
+        while height:
+            x, y = stack.x[height - 1], stack.y[height - 1]
+            if count:
+                while i < len(backup.x) and backup.x[unsigned(i)] <= out.x[unsigned(count - 1)]:
+                    i += 1
+                slope = (y - out.y[count - 1]) / (x - out.x[count - 1])
+                nearest, least, farthest, most = extremes(backup, i, x, y, slope, side)
+                unit = 1 + slant * abs(slope)
+                if least < -short * unit or most > loose * unit:
+                    worst = nearest if least < -short * unit else farthest
+                    stack.x[height], stack.y[height], height = backup.x[worst], backup.y[worst], height + 1
+                    continue
+            out.x[count], out.y[count], count, height = x, y, count + 1, height - 1
+    # The backup's own ends stay only where the curve's tails would be off without them.
+    if out.x[count - 1] > old.x[-1] and out.y[count - 1] - out.y[count - 2] < short:
+        count -= 1
+    if out.x[0] < old.x[0] and (out.y[0] - out.x[0]) - (out.y[1] - out.x[1]) < short * (1 + slant):
+        count -= 1
+        for k in range(count):
+            out.x[k], out.y[k] = out.x[k + 1], out.y[k + 1]
+    return count
+
+
+@inlined
+def extremes(backup: Knots, i: int, x: float, y: float, slope: float, side: float) -> tuple[int, float, int, float]:
+    """Of the backup's knots from `i` up to `x`, those that a line through (x, y) clears by least and by most.
+
+    Each comes with that clearance, towards the `side`. Clearances are counted from 0.
+    """
+    nearest, least, farthest, most = i, 0.0, i, 0.0
+    while i < len(backup.x) and backup.x[unsigned(i)] < x:
+        clearance = side * (y - slope * (x - backup.x[unsigned(i)]) - backup.y[unsigned(i)])
+        nearest, least = i if clearance < least else nearest, min(least, clearance)
+        farthest, most = i if clearance > most else farthest, max(most, clearance)
+        i += 1
+    return nearest, least, farthest, most

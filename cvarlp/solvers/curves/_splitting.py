@@ -1,0 +1,88 @@
+"""Choosing the knots of a guess from its own shape. No bound rests on this file.
+
+A guess's kinks tell how much it bends. A cell is split if it bends the same way at both ends, by as much as the lesser
+of the two says, so that a lone kink splits nothing. Knots that add nothing are dropped. Where a curve still bends at
+its last knot, more are added beyond it.
+"""
+
+import numpy as np
+
+from cvarlp.solvers.curves._store import Curves, Knots, adopt, free_room, knots_of
+from cvarlp.solvers.curves._sums import slope_before
+from cvarlp.solvers.curves._sweeps import Accuracy
+from cvarlp.support._jit import inner, loop, shared
+from cvarlp.support._types import Flags, Floats
+
+MOST_PARTS = 8  # That a cell is split into at once. The next solve shows where more are needed.
+ADDED_AT_ENDS = 3  # Knots at each end, at doubling distances.
+_WIDENING = 0.2  # The first of those distances, over that of the end from the mean, if the spread is less.
+_SAG = 0.5  # How far a chord may be from the curve, over the error. The rest of the error is room for checking.
+_USELESS = 0.05  # A knot this near the chord of its neighbours, over the error, is dropped.
+
+
+@loop
+def split_all(
+    source: Curves, accuracy: Accuracy, centres: Floats, spreads: Floats, target: Curves, widened: Flags
+) -> None:
+    """Put each node's curve in the target, on new knots. The caller has made room."""
+    for place in range(len(accuracy.nodes)):
+        node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
+        adopt(
+            target, node, _split(knots_of(source, node), centres[node], spreads[node], error, slant, free_room(target))
+        )
+        old, new = knots_of(source, node).x, knots_of(target, node).x
+        widened[place] = new[0] < old[0] or new[-1] > old[-1]
+
+
+@inner
+def _split(curve: Knots, centre: float, spread: float, error: float, slant: float, out: Knots) -> int:
+    x, y = curve
+    first, last = 0, len(x) - 1
+    # One knot is kept on the line of each tail, to show whether the curve has left it.
+    while first + 2 <= last and (y[0] - x[0]) - (y[first + 2] - x[first + 2]) < _USELESS * error * (1 + slant):
+        first += 1
+    while last - 2 >= first and y[-1] - y[last - 2] < _USELESS * error:
+        last -= 1
+    count, is_alone = 0, first == last
+    if is_alone or (1 - slope_before(curve, first + 1)) * min(
+        x[min(first + 1, last)] - x[first], spread
+    ) > _SAG * error * (1 + slant):
+        for k in range(ADDED_AT_ENDS, 0, -1):
+            distance = (2**k - 1) * max(spread, _WIDENING * (centre - x[first]))
+            count = _put(out, count, x[first] - distance, y[first] - distance)
+    count = _put(out, count, x[first], y[first])
+    k = first
+    while k < last:
+        slope = slope_before(curve, k + 1)
+        unit = error * (1 + slant * slope)
+        if k + 2 <= last and abs(_bend(curve, k + 1)) * (x[k + 1] - x[k]) * (x[k + 2] - x[k + 1]) < 2 * _USELESS * unit:
+            k += 2
+        else:
+            before, after, width = _bend(curve, k), _bend(curve, k + 1), x[k + 1] - x[k]
+            bend = (before if abs(before) < abs(after) else after) if before * after > 0 else 0.0
+            parts = int(min(np.ceil(width * np.sqrt(abs(bend) / (8 * _SAG * unit))), MOST_PARTS))
+            for part in range(1, parts):
+                run = width * part / parts
+                count = _put(out, count, x[k] + run, y[k] + slope * run + bend * run * (width - run) / 2)
+            k += 1
+        count = _put(out, count, x[k], y[k])
+    if is_alone or slope_before(curve, last) * min(x[last] - x[last - 1], spread) > _SAG * error:
+        for k in range(1, ADDED_AT_ENDS + 1):
+            count = _put(out, count, x[last] + (2**k - 1) * max(spread, _WIDENING * (x[last] - centre)), y[last])
+    return count
+
+
+@shared
+def _bend(curve: Knots, k: int) -> float:
+    """The fall in slope at a knot, over the width that the knot stands for."""
+    width = (curve.x[min(k + 1, len(curve.x) - 1)] - curve.x[max(k - 1, 0)]) / 2
+    return (slope_before(curve, k) - slope_before(curve, k + 1)) / width
+
+
+@shared
+def _put(out: Knots, count: int, x: float, y: float) -> int:
+    """Add a knot, unless rounding has put it on the one before."""
+    if count > 0 and x <= out.x[count - 1]:
+        return count
+    out.x[count], out.y[count] = x, y
+    return count + 1
