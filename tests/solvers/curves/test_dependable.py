@@ -1,0 +1,72 @@
+"""Well-posed models get their answer: closed forms, and small random models of the kinds that are hard on a solver."""
+
+import math
+import os
+
+import pytest
+
+import cvarlp
+from tests.solvers.curves.small_models import KINDS, question
+
+COUNT = int(os.environ.get("CVARLP_MODELS_PER_KIND", 2))
+GOAL = {"discount": 1, "start": 0, "goal": "end"}
+
+
+def solved(rows, alpha, tol=None, **settings):
+    return cvarlp.solve(cvarlp.from_outcomes(rows, **settings), alpha, tol=tol, max_memory=1e9)
+
+
+def tail_of_a_geometric_life(total, leave, alpha, longest_first):
+    """The CVaR of `total(n)`, where n steps stay before one leaves."""
+    lives, mass, tail = range(19_999, -1, -1) if longest_first else range(20_000), 0.0, 0.0
+    for n in lives:
+        share = min(alpha - mass, leave * (1 - leave) ** n)
+        mass, tail = mass + share, tail + share * total(n)
+    return tail / alpha
+
+
+def holds(solution, value):
+    return solution.lower - 1e-9 <= value <= solution.upper + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(COUNT))
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_small_model_gets_a_checked_answer(kind, seed, tmp_path):
+    mdp, alpha = question(kind, seed)
+    solution = cvarlp.solve(mdp, alpha, max_memory=2**30)
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+    assert len(solution.policy.table()) <= 60 * len(mdp.states) * (mdp.horizon or 1)
+
+
+def test_earning_until_a_loss():
+    solution = solved([(0, 0, 0, 0.98, 1), (0, 0, "end", 0.02, -5)], 0.05, **GOAL)
+    assert holds(solution, tail_of_a_geometric_life(lambda n: n - 5, 0.02, 0.05, False))
+
+
+@pytest.mark.parametrize("length", [1, 2, 3])
+def test_a_cheap_loop_is_of_no_use(length):
+    rows = [(0, "go", "end", 0.5, -math.pi), (0, "go", 0, 0.5, -5.1)]
+    rows += [(s, "wait", (s + 1) % length, 1, -0.001) for s in range(length)]
+    value = tail_of_a_geometric_life(lambda n: -math.pi - 5.1 * n, 0.5, 0.05, True)
+    assert holds(solved(rows, 0.05, **GOAL), value)
+
+
+def test_a_tiny_alpha_on_a_loop_with_both_signs():
+    rows = [(0, 0, "end", 0.15, -5), (0, 0, 1, 0.85, -2), (0, 1, 1, 1, 3), (1, 0, 0, 1, -4)]
+    assert holds(solved(rows, 1e-6, tol=1, **GOAL), tail_of_a_geometric_life(lambda n: -5 - 6 * n, 0.15, 1e-6, True))
+
+
+def test_a_recurring_catastrophe_fits_in_little_memory():
+    """Every catastrophe is in the tail. There they cost ``1 / alpha`` a step, which still beats the safe action."""
+    rows = [(0, 0, 0, 1 - 1e-9, 4), (0, 0, 1, 1e-9, -1e9), (0, 1, 0, 1, -4)]
+    assert solved(rows, 0.3, discount=0.9, start=0).lower == pytest.approx((4 - 1 / 0.3) / 0.1, rel=2e-4)
+
+
+def test_a_slow_discount_does_not_widen_a_short_life(tmp_path):
+    """Rounding errors count only until the episode ends."""
+    rows = [(0, 0, 0, 0.5, -math.pi), (0, 0, "end", 0.5, -math.e)]
+    solution = solved(rows, 0.05, tol=1e-6, discount=1 - 1e-12, start=0)
+    assert holds(solution, tail_of_a_geometric_life(lambda n: -math.e - math.pi * n, 0.5, 0.05, True))
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz") and cvarlp.check(tmp_path / "plan.npz", exact=True)
