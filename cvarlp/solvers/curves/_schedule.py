@@ -17,12 +17,12 @@ from cvarlp.support._rounding import UNIT, allowance
 from cvarlp.support._types import Flags
 
 _LAST = 0.75  # The last aim, over the target. A round that just misses has to be done again.
-_JUMP = 60.0  # Between the aims of two rounds. The knots grow by its root, so the last round is most of the work.
-_FIRST = 0.02  # No round aims at more than this share of the answer's size.
-_NEGLECT = 0.03  # Of a round's aim: what the nodes that it leaves alone may add to the gap.
 _LAST_IF_TIGHT = 0.97  # The same if the knots are expected to fill the memory,
 _BYTES_PER_KNOT = 48  # at this much for each knot of a side. That is both sides' bounds, and half as much again.
 _LAST_SWEEPS = 0.5  # The same for sweeps on a model with loops, which come down to their aim only slowly.
+_JUMP = 60.0  # Between the aims of two rounds. The knots grow by its root, so the last round is most of the work.
+_FIRST = 0.02  # No round aims at more than this share of the answer's size.
+_NEGLECT = 0.03  # Of a round's aim: what the nodes that it leaves alone may add to the gap.
 _FOLLOW = 0.2  # The aim of sweeps on a model with loops, over the gap. They may neglect as much again.
 _BATCH = 4, 30  # The least and most sweeps between two walks,
 _BATCH_WORK = 300_000  # and the least work, which is about what a walk and a look at the bracket take in Python.
