@@ -8,7 +8,8 @@ import numpy as np
 from cvarlp.learn._learned import Space
 from cvarlp.learn._learner import POSITION, Learner, explore, play, replay, update
 from cvarlp.model._labels import number_labels, plain
-from cvarlp.model._mdp import MDP, model_of, start_weights
+from cvarlp.model._mdp import MDP, model_of
+from cvarlp.model._start import start_weights
 from cvarlp.model._table import NO_ACTION, check_size
 from cvarlp.policy._budget import grid_index, grid_offset
 from cvarlp.readers._gymnasium import discrete

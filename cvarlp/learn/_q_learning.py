@@ -8,6 +8,7 @@ import numpy as np
 from cvarlp.learn._experience import Environment, Experience, Log, Simulator
 from cvarlp.learn._learned import Checkpoint, LearnedValues
 from cvarlp.learn._learner import Learner, Schedule, new_learner
+from cvarlp.model._build import sign_of_sense
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._budget import Grid
 from cvarlp.solvers.grid._problem import DEFAULT_BINS, FEWER_BINS
@@ -140,12 +141,11 @@ def _grid_for(
     if discount is None or np.ndim(reward_range) != 1 or len(reward_range) != 2:
         raise ModelError("with no model, q_learning needs a discount and reward_range=(least, greatest)")
     _arguments.one_of("rounding", rounding, ("lower", "upper"))
-    _arguments.one_of("sense", sense or "reward", ("reward", "cost"))
+    sign = sign_of_sense(sense or "reward")
     if _arguments.number("discount", discount, 0, 1) == 1:
         raise ModelError("q_learning needs a discount below 1")
     least = _arguments.number("the least of reward_range", reward_range[0], -MAX_REWARD, MAX_REWARD)
     greatest = _arguments.number("the greatest of reward_range", reward_range[1], least, MAX_REWARD)
-    sign = -1.0 if sense == "cost" else 1.0
     ends = sign * least, sign * greatest, 0.0  # After termination the reward is 0.
     grid = Grid.covering(min(ends), max(ends), float(discount), checked_bins(bins), rounding == "upper")
     return grid, (least, greatest), sign

@@ -1,34 +1,26 @@
-"""The model that users hold: labels on a `Model`."""
+"""The model that users hold, `MDP`, and the functions through which the other packages read what is inside it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.model._graph import topological
-from cvarlp.model._labels import find, index_of
+from cvarlp.model._build import Parts, build_parts
+from cvarlp.model._labels import find
 from cvarlp.model._model import Model
-from cvarlp.model._probabilities import check_sums, rescaled
 from cvarlp.model._quantities import weighted
-from cvarlp.model._refusal import check_arrival, dead_ends, refusal
-from cvarlp.model._remainders import settled
 from cvarlp.model._rows import EVERY_STEP, Counts, Rows, Titles
-from cvarlp.model._steps import Stated, check_actions, check_gaps, fold, stated_table
+from cvarlp.model._start import BuiltStart
+from cvarlp.model._steps import Stated
 from cvarlp.model._table import NO_ACTION
-from cvarlp.model._terminal import Ends, at_horizon, episodes, read_ends
+from cvarlp.model._terminal import Ends
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
-from cvarlp.support._rounding import MAX_HORIZON
-from cvarlp.support._types import Floats, Ints, Label, Sense, Start, TerminalValue
-
-
-class BuiltStart(dict[Label, float]):
-    """The start distribution of a model that was built before, in which no probability is only rounding."""
+from cvarlp.support._types import Ints, Label, Sense, Start, TerminalValue
 
 
 class Folding(NamedTuple):
@@ -57,12 +49,11 @@ class MDP:
         The names of the other quantities that the outcomes carry.
     """
 
+    # The fields are those of `Parts`, which describes them.
     states: tuple[Label, ...]
     actions: tuple[Label, ...]
     _model: Model
-    # What a reader took from elsewhere or assumed, for the user to see.
     _notes: tuple[str, ...]
-    # The outcomes as they were stated, whatever the goals and the terminal values make of them.
     _stated: Stated
     _ends: Ends
     _state_index: dict[Label, int]
@@ -140,7 +131,6 @@ class MDP:
             "horizon": self.horizon,
             "sense": self.sense,
             "goal": self.goal and list(self.goal),
-            # As a function it earns no second warning of values that are never paid.
             "terminal_value": self.terminal_value if "horizon" in settings else as_function(self.terminal_value),
         }
         for name in settings:
@@ -173,7 +163,7 @@ class MDP:
 
 
 def model_of(mdp: Any) -> Model:
-    """The label-free view of what a user passed as a model."""
+    """The `Model` inside an `MDP`. Anything else that a user passed as a model is refused."""
     if not isinstance(mdp, MDP):
         raise ModelError(f"expected a model from cvarlp.read or a cvarlp.from_* function, not {show(mdp)}")
     return mdp._model
@@ -192,9 +182,9 @@ def folding_of(mdp: MDP) -> Folding | None:
 
 
 def without_steps(mdp: MDP) -> MDP:
-    """A model with the same labels and horizon, in which a state has the actions of any of its steps.
+    """A stand-in for a model with steps, against which a policy's labels are checked.
 
-    It has no outcomes to speak of, and serves to read a policy by.
+    It has the same labels and horizon. A state has the actions of all its steps, and each action only stays put.
     """
     if mdp._folding is None:
         return mdp
@@ -277,6 +267,11 @@ def with_rows(mdp: MDP, rows: Rows) -> MDP:
 
 
 def as_function(values: Mapping[Label, float]) -> TerminalValue:
+    """Terminal values as a function of the state, or None if there are none.
+
+    A dict gets a warning if it holds a value that is never paid, and a function does not. So a model that is built
+    again from its own values gives no second warning.
+    """
     return (lambda state: values.get(state, 0.0)) if values else None
 
 
@@ -291,114 +286,13 @@ def build_mdp(
     terminal_value: TerminalValue = None,
 ) -> MDP:
     """Validate the outcomes and the settings, and make the model. Every reader ends here."""
-    _arguments.one_of("sense", sense, ("reward", "cost"))
-    sign = 1.0 if sense == "reward" else -1.0
-    if rows.step is not None and (rows.step == EVERY_STEP).all():
-        rows = replace(rows, step=None)
-    if rows.step is not None:
-        steps = np.union1d(rows.step, [EVERY_STEP])
-        check_gaps(steps, rows.name_step)
-        horizon = len(steps) - 1 if horizon is None else horizon
-    stated = stated_table(rows, sign)
-    if horizon is not None:
-        horizon = _arguments.whole("horizon", horizon, 1, MAX_HORIZON)
-    elif discount is None and goal is None:
-        raise ModelError("the model needs a discount or a horizon, or a goal")
-    discount = 1.0 if discount is None else _arguments.number("discount", discount, 0, 1)
-    index = index_of(rows.states)
-    weights = start_weights(start, rows.states, index)
-    ends = read_ends(stated.table, index, goal, terminal_value, discount, horizon)
-    build = _plain if rows.step is None else _by_step
-    return build(rows, stated, index, ends, _Settings(weights, discount, horizon, sign), notes)
+    parts = build_parts(rows, discount, start, sense, horizon, goal, terminal_value)
+    return _wrapped(parts._replace(notes=notes + parts.notes))
 
 
-class _Settings(NamedTuple):
-    start: Floats
-    discount: float
-    horizon: int | None
-    sign: float
-
-
-def _by_step(
-    rows: Rows, stated: Stated, index: dict[Label, int], ends: Ends, settings: _Settings, notes: tuple[str, ...]
-) -> MDP:
-    """The model whose outcomes change by step. It wraps the folded one, in which every end is a terminal state."""
-    size, horizon, starts = len(rows.states), settings.horizon, np.flatnonzero(settings.start)
-    assert horizon is not None
-    ended = np.isin(np.arange(size), () if ends.goals is None else ends.goals)
-    table, amounts, places = fold(stated, size, horizon, starts, ended)
-    check_actions(rows, table, places, horizon, starts, ended)
-    start, terminal = np.zeros(len(places)), table.action[table.pairs[:-1]] == NO_ACTION
-    start[np.searchsorted(places, starts)] = settings.start[starts]
-    paid = Ends(None, None if ends.values is None else ends.values[places % size] * terminal)
-    nodes, own = (
-        replace(rows, states=tuple(range(len(places))), counts=None),
-        settings._replace(start=start, horizon=None),
-    )
-    folded = _plain(nodes, Stated(table, amounts, None), {}, paid, own, ())
-    # The one state that may have been added is only ever an episode's last.
-    folding = Folding(
-        horizon, folded, np.append(places, [horizon * size] * (len(folded.states) - len(places))).astype(int)
-    )
-    model = replace(folded._model, step_of=folding.places // size)
-    further = folded.quantities, folding, rows.counts, rows.titles
-    return MDP(rows.states, rows.actions, model, notes, stated, ends, index, *further)
-
-
-def _plain(
-    rows: Rows, stated: Stated, index: dict[Label, int], ends: Ends, settings: _Settings, notes: tuple[str, ...]
-) -> MDP:
-    """The model whose outcomes are the same at every step."""
-    table, (weights, discount, horizon, sign) = stated.table, settings
-    played, amounts = episodes(table, stated.amounts, ends, *settings)
-    size, states = len(played.pairs) - 1, rows.states
-    if size > len(states):
-        weights = np.append(weights, 0.0)
-        states += (next(label for count in range(size) if (label := "ended" + "'" * count) not in index),)
-        index[states[-1]] = size - 1
-    depth = goals = None
-    if discount == 1 and horizon is None:
-        _, longest, looping = topological(played)
-        depth = max(longest, 1) if looping < 0 else None
-        if ends.goals is not None:
-            goals = np.zeros(size, bool)
-            goals[ends.goals] = True
-            goals[len(rows.states) :] = True
-    final = None if horizon is None else at_horizon(table, ends, size, sign)
-    explain = partial(refusal, states=states, actions=rows.actions)
-    model = Model(played, weights, discount, horizon, depth, sign, goals, final, amounts, explain=explain)
-    if discount == 1 and horizon is None and goals is None and (forever := model.resting & model.accruing).any():
-        raise ModelError(
-            f"state {show(states[forever.argmax()])} is never left, and adds to a quantity for ever; "
-            "make it a goal, or give a horizon or a discount"
-        )
-    check_arrival(model)
-    notes += dead_ends(model, states)
-    further = tuple(rows.quantities), None, rows.counts, rows.titles
-    return MDP(states, rows.actions, model, notes, stated, ends, index, *further)
-
-
-def start_weights(start: Start, states: tuple[Label, ...], index: Mapping[Label, int] | None = None) -> Floats:
-    """The checked start distribution, by state."""
-    if start is None:
-        raise ModelError(f"the model needs a start, from its states {show_some(states)}")
-    index, weights = index or index_of(states), np.zeros(len(states))
-    if isinstance(start, list) or (isinstance(start, np.ndarray) and start.ndim):
-        if len(start) != len(states) or getattr(start, "ndim", 1) != 1:
-            raise ModelError(
-                f"a start vector needs one probability for each of the {len(states):,} states, not {show(start)}; "
-                "write one state as a label or a tuple, and several as {state: probability}"
-            )
-        start = dict(zip(states, start, strict=True))
-    for label, weight in start.items() if hasattr(start, "items") else [(start, 1.0)]:
-        name = f"the start probability of {show(label)}"
-        weights[find("start state", label, index)] += _arguments.number(name, weight, -1e-6, 1 + 1e-6)
-    if not isinstance(start, BuiltStart):
-        weights = settled(weights, np.array([0, len(weights)]), lambda s: f"the start, state {show(states[s])}")
-    if (weights < 0).any():
-        s = int((weights < 0).argmax())
-        _arguments.number(f"the start probability of {show(states[s])}", weights[s], 0, 1)
-    check_sums(weights, np.array([0, len(weights)]), lambda _: "the start distribution")
-    support = weights > 0
-    weights[support] = rescaled(weights[support], np.array([0, support.sum()]))
-    return weights
+def _wrapped(parts: Parts) -> MDP:
+    fields = parts._asdict()
+    if parts.folding is not None:
+        horizon, folded, places = parts.folding
+        fields["folding"] = Folding(horizon, _wrapped(folded), places)
+    return MDP(*fields.values())

@@ -51,7 +51,7 @@ def refusal(model: Model, cause: NoAnswer, states: tuple[Label, ...], actions: t
     )
 
 
-def dead_ends(model: Model, states: tuple[Label, ...]) -> tuple[str, ...]:
+def dead_end_notes(model: Model, states: tuple[Label, ...]) -> tuple[str, ...]:
     """A note on the terminal states that are no goal, since a misspelt label makes one."""
     if isinstance(model.reduced, NoAnswer):
         ends = [states[s] for s in np.flatnonzero(model.resting & ~np.asarray(model.goal))]

@@ -38,12 +38,13 @@ def read_ends(
     return Ends(goals, values if values.any() else None)
 
 
-def episodes(
+def with_ends(
     table: Table, amounts: Floats, ends: Ends, start: Floats, discount: float, horizon: int | None, sign: float
 ) -> tuple[Table, Floats]:
-    """Make the goals terminal, and add each terminal state's value to the rewards that enter it. The amounts follow.
+    """The table and its amounts, with the goals made terminal and the terminal values worked into the rewards.
 
-    An episode that starts in such a state takes a step to collect its value, to one more state after the others.
+    A state's terminal value is added to each reward that enters it. An episode that starts in such a state has no
+    reward to add it to, so it takes one step, to a state that is added after the others.
     """
     size, values = len(start), np.zeros(len(start))
     changed = np.zeros(size, bool)

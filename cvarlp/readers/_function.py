@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from cvarlp.model._build import discount_and_horizon, sign_of_sense
 from cvarlp.model._labels import plain
-from cvarlp.model._mdp import MDP, build_mdp, start_weights
+from cvarlp.model._mdp import MDP, build_mdp
 from cvarlp.model._quantities import quantity_names
+from cvarlp.model._start import start_weights
 from cvarlp.readers._search import StateSearch
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError, ModelWarning
-from cvarlp.support._rounding import MAX_HORIZON
 from cvarlp.support._task import Task
 from cvarlp.support._types import Label, Sense, Start, TerminalValue
 
@@ -79,7 +80,11 @@ def from_function(
     if not callable(outcomes):
         raise ModelError(f"outcomes must be a function of a state and an action, not {show(outcomes)}")
     offered, goals, starts = _as_function(actions), _goals(goal), _starts(start)
-    _check_settings(1 if discount is None and goal is not None else discount, sense, horizon, terminal_value)
+    # Bad settings are refused before the search, which may be long.
+    sign_of_sense(sense)
+    discount_and_horizon(discount, horizon, goal)
+    if not (terminal_value is None or callable(terminal_value) or hasattr(terminal_value, "items")):
+        raise ModelError(f"terminal_value is a dict or a function of the state, not {show(terminal_value)}")
     if by_step and horizon is None:
         raise ModelError("a search by step needs a horizon")
     with Task(progress=progress, max_memory=max_memory) as task:
@@ -161,19 +166,6 @@ def _starts(start: Any) -> list[Any]:
     starts = list(dict(start.items())) if hasattr(start, "items") else [start]
     start_weights(start, tuple(map(plain, starts)))
     return starts
-
-
-def _check_settings(discount: Any, sense: Any, horizon: Any, terminal_value: Any) -> None:
-    """Refuse bad settings before the search, which may be long."""
-    _arguments.one_of("sense", sense, ("reward", "cost"))
-    if horizon is not None:
-        _arguments.whole("horizon", horizon, 1, MAX_HORIZON)
-    elif discount is None:
-        raise ModelError("the model needs a discount or a horizon, or a goal")
-    if discount is not None:
-        _arguments.number("discount", discount, 0, 1)
-    if not (terminal_value is None or callable(terminal_value) or hasattr(terminal_value, "items")):
-        raise ModelError(f"terminal_value is a dict or a function of the state, not {show(terminal_value)}")
 
 
 def _reached(kind: str, named: Mapping[Any, Any], index: Mapping[Any, int], notes: list[str]) -> list[Any]:
