@@ -11,8 +11,8 @@ from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._default import by_curves
 from cvarlp.solvers.grid._methods import Method
-from cvarlp.solvers.grid._problem import CertifiedValues
-from cvarlp.solvers.grid._proof import GridProof, both_roundings
+from cvarlp.solvers.grid._problem import CertifiedValues, rounded_up
+from cvarlp.solvers.grid._proof import GridProof
 from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support._task import Task
 from cvarlp.support._types import Budgets
@@ -55,7 +55,7 @@ def verify(
     problem = make_problem(model, bins, "lower", budgets, task, chosen)
     close = AGREEMENT * problem.span + 16 * problem.rounding_error * problem.duration
     runs, claims, first = [], [], []
-    for rounding, rounded in zip(("lower", "upper"), both_roundings(problem), strict=True):
+    for rounding, rounded in ("lower", problem), ("upper", rounded_up(problem)):
         results: dict[str, CertifiedValues] = {}
         for name, method in methods.items():
             began = time.perf_counter()

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from pathlib import Path
@@ -16,10 +15,11 @@ from cvarlp.risk._limits import limits_of
 from cvarlp.solvers.grid._problem import DEFAULT_BINS
 from cvarlp.support import _arguments
 from cvarlp.support._csv import cell, write_rows
-from cvarlp.support._errors import ModelError, ModelWarning
+from cvarlp.support._errors import ModelError
 from cvarlp.support._files import check_writable, replacing
 from cvarlp.support._task import Task
 from cvarlp.support._types import Budgets, File, Rounding
+from cvarlp.support._warn import warn
 
 
 def export_lp(
@@ -108,11 +108,9 @@ def export_lp(
                 task.show(f"writing {len(program.cost):,} variables")
                 stream.write("\n".join([*block, ""]).encode())
     if program.factor != 1:
-        warnings.warn(
+        warn(
             f"the {mdp.sense}s are too {'small' if program.factor > 1 else 'large'} for LP solvers' tolerances, so "
-            f"the file's objective is scaled by {program.factor:g}; divide its optimum by that",
-            ModelWarning,
-            stacklevel=2,
+            f"the file's objective is scaled by {program.factor:g}; divide its optimum by that"
         )
     return table
 

@@ -1,6 +1,5 @@
 """Another solver's solution of the exported LP, checked and turned back into a policy."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -18,9 +17,10 @@ from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.grid._problem import DEFAULT_BINS, CertifiedValues
 from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.support import _arguments
-from cvarlp.support._errors import ModelError, ModelWarning
+from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
 from cvarlp.support._types import Budgets, File, Floats, Ints
+from cvarlp.support._warn import warn
 
 _BALANCE = 1e-4  # Of the start mass: what a solver's tolerances may leave.
 _PRINTED = 1e-5  # Of each value: what is lost in a table of six digits.
@@ -94,7 +94,7 @@ def policy_from_lp(
                 doubt = _mixture(program, weights) or _unreached(cells, spread, shares, index, task)
         task.finish(None)
     if doubt:
-        warnings.warn(doubt, ModelWarning, stacklevel=2)
+        warn(doubt)
     # A list with zeros in it, and with one start weight, is that of a file with one initial budget.
     listed = sum(name.startswith("mu_") for name in given.values)
     fixed = initial_budget is not None or (listed == 1 and any(value == 0 for value in given.values.values()))
@@ -103,12 +103,10 @@ def policy_from_lp(
     reached = sign * (weight * plan.mean + (1 - weight) * plan.cvar)
     short = max(wasted, optimum - reached)
     if short > _OPTIMAL * flows.problem.span + 4 * chosen.gain * best.error:
-        warnings.warn(
+        warn(
             f"the solution is not optimal: it is {short:.3g} short of the LP's bound of {sign * optimum:.7g}, "
             f"and its policy is certain of {sign * reached:.7g}; "
-            + (said or "unless you constrained the LP, check alpha, mean_weight and the solver's tolerances"),
-            ModelWarning,
-            stacklevel=2,
+            + (said or "unless you constrained the LP, check alpha, mean_weight and the solver's tolerances")
         )
     return plan.policy
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import heapq
 import math
 import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -26,9 +25,10 @@ from cvarlp.solvers.grid._problem import Problem
 from cvarlp.solvers.grid._proof import at_start, on_points
 from cvarlp.solvers.grid._setup import make_problem
 from cvarlp.support import _arguments
-from cvarlp.support._errors import ModelError, ModelWarning, SolveError
+from cvarlp.support._errors import ModelError, SolveError
 from cvarlp.support._task import Task
 from cvarlp.support._types import Budgets, Floats, Label
+from cvarlp.support._warn import warn
 
 _OPTIMAL = 1e-7  # Relative, for the search over budgets.
 _AGREED = 1e-5  # Relative, between the solver's optimum and what its policy attains.
@@ -224,7 +224,7 @@ class OccupancyLP:
                     task.finish(plan, f" (its policy {fault})")
                 if "optimal_inaccurate" in statuses:
                     doubt = f"{solver} calls its own answers inaccurate, so the policy may not be the best"
-                    warnings.warn(f"{doubt}, though it meets the constraints", ModelWarning, stacklevel=2)
+                    warn(f"{doubt}, though it meets the constraints")
             return task.finish(plan)  # type: ignore[return-value]
 
     def _search(self, stated: Restated, solver: str, statuses: set[str], task: Task) -> Iterator[_Found]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.model._rows import EVERY_STEP, Counts, Rows
+from cvarlp.model._rows import EVERY_STEP, Counts, Rows, group_rows
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
@@ -33,8 +33,7 @@ def checked_prior(prior: Any) -> float | None:
 
 def pairs_of(rows: Rows) -> tuple[Ints, Ints]:
     """The first row of each distribution, and each row's distribution."""
-    _, first, pair = np.unique(rows.source * len(rows.actions) + rows.action, return_index=True, return_inverse=True)
-    return first, pair
+    return group_rows(rows.pair_key)
 
 
 def estimated(rows: Rows, count: Floats, prior: float | None, *, merge: bool = True) -> Rows:
@@ -46,11 +45,8 @@ def estimated(rows: Rows, count: Floats, prior: float | None, *, merge: bool = T
         row = int(flagged.argmax())
         raise ModelError(f"{rows.describe(row)}: the count {show(count[row])} is not between 0 and {_MOST:g}")
     if merge and len(count):
-        kind = pairs_of(rows)[1]
-        for column in rows.successor, rows.reward + 0.0, *rows.quantities.values():
-            values, rank = np.unique(column, return_inverse=True)
-            _, first, kind = np.unique(kind * len(values) + rank, return_index=True, return_inverse=True)
-        rows, count = _only(rows, first), np.bincount(kind, count)
+        first, outcome = group_rows(rows.pair_key, rows.successor, rows.reward + 0.0, *rows.quantities.values())
+        rows, count = rows.only(first), np.bincount(outcome, count)
     weight, pair = count + (prior or 0.0), pairs_of(rows)[1]
     total = np.bincount(pair, weight)[pair]
     if not total.all():
@@ -92,14 +88,3 @@ def drawn_chances(shape: Floats, pair: Ints, rng: np.random.Generator) -> Floats
     np.maximum.at(largest, pair, logs)
     weight = np.exp(np.maximum(logs - largest[pair], -200.0)) * possible  # What can happen stays possible.
     return weight / np.bincount(pair, weight)[pair]
-
-
-def _only(rows: Rows, kept: Ints) -> Rows:
-    place = rows.place
-    return replace(
-        rows,
-        **{name: getattr(rows, name)[kept] for name in ("state", "action", "successor", "probability", "reward")},
-        quantities={name: column[kept] for name, column in rows.quantities.items()},
-        step=None if rows.step is None else rows.step[kept],
-        place=place and (lambda row: place(int(kept[row]))),
-    )

@@ -13,7 +13,7 @@ _NEAR = 0.02
 def cause_of_sum(rows: Rows, row: int) -> str:
     """The likely reason that the probabilities of the state and action of `row` do not sum to 1."""
     state, action = rows.state[row], rows.action[row]
-    own = _pair(rows, row)
+    own = _same_pair(rows, row)
     alike = _alike(rows.states, state)[rows.state] & _alike(rows.actions, action)[rows.action] & ~own
     together = np.True_ if rows.step is None else rows.step == rows.step[row]
     alike &= together
@@ -29,15 +29,15 @@ def cause_of_sum(rows: Rows, row: int) -> str:
     into = np.bincount(rows.successor[taken], rows.probability[taken])
     if np.count_nonzero(into) > 1 and (np.abs(into[into > 0] - 1) < _NEAR).all():
         return "; those into each state do, so is the matrix transposed, or are state and next state swapped?"
-    if rows.doubt and rows.probability[own].sum() > 2 - _NEAR:
-        return f"; {rows.doubt}"
+    if rows.hint and rows.probability[own].sum() > 2 - _NEAR:
+        return f"; {rows.hint}"
     outcomes = np.column_stack([rows.successor[own], rows.probability[own], rows.reward[own]])
     return "; is an outcome listed twice?" if abs(np.unique(outcomes, axis=0)[:, 1].sum() - 1) < _NEAR else ""
 
 
 def cause_of_range(rows: Rows, row: int) -> str:
     """The likely reason that the probability of `row` is not between 0 and 1."""
-    chances = rows.probability[_pair(rows, row)]
+    chances = rows.probability[_same_pair(rows, row)]
     if not (np.abs(chances) < 1e100).all():
         return ""
     if chances.min() < 0:
@@ -48,9 +48,9 @@ def cause_of_range(rows: Rows, row: int) -> str:
     return "; if these are counts, divide them by their sum" if (chances % 1 == 0).all() else ""
 
 
-def _pair(rows: Rows, row: int) -> Flags:
-    source = rows.source
-    return (source == source[row]) & (rows.action == rows.action[row])
+def _same_pair(rows: Rows, row: int) -> Flags:
+    key = rows.pair_key
+    return key == key[row]
 
 
 def _alike(labels: tuple[Label, ...], index: int) -> Flags:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.model._rows import Rows
+from cvarlp.model._rows import Rows, group_rows
 from cvarlp.model._table import Table
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
@@ -85,10 +85,7 @@ def carrying(amounts: Floats, successor: Ints, size: int, build: Callable[[Ints]
     if not len(amounts):
         table = build(successor)
         return table, np.empty((0, len(table.reward)))
-    kind = np.zeros(len(successor), np.int64)
-    for column in amounts:
-        values, rank = np.unique(column, return_inverse=True)
-        _, first, kind = np.unique(kind * len(values) + rank, return_index=True, return_inverse=True)
+    first, kind = group_rows(*amounts)
     table = build(size + successor * len(first) + kind)
     added = table.successor < size
     successor, kind = np.divmod(table.successor - size, len(first))

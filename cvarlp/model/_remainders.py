@@ -50,7 +50,7 @@ def without_remainders(rows: Rows) -> Rows:
     small = _small(rows.probability)
     if not len(small):
         return rows
-    key = rows.source * len(rows.actions) + rows.action
+    key = rows.pair_key
     chosen = np.flatnonzero(np.isin(key, key[small]))
     chosen = chosen[np.argsort(key[chosen], kind="stable")]
     pointer = np.flatnonzero(np.diff(key[chosen], prepend=-1, append=-1))

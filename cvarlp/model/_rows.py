@@ -1,8 +1,10 @@
 """The outcomes as a reader hands them over, before any check."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
@@ -45,11 +47,12 @@ class Counts(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """Outcomes as a source gave them: numbered, and not yet checked. `place` locates a row for errors.
+    """Outcomes as a source gave them: numbered, and not yet checked.
 
-    `doubt` is what the reader would ask if several distributions seemed to have run into one. `quantities` has a
-    column for each name. `step` says from 0 when each row applies, and `step_column` is the source's name for that,
-    with its own number for step 0. The model keeps the `counts` and the `titles` as they are.
+    `place` says where a row is in the source, for messages. `hint` ends the error if a pair's probabilities sum to 2 or
+    more, which suggests that the reader took several distributions for one. `quantities` has a column for each name.
+    `step` says from 0 when each row applies, and `step_column` is the source's name for that, with its own number for
+    step 0. The model keeps the `counts` and the `titles` as they are.
     """
 
     states: tuple[Label, ...]
@@ -60,7 +63,7 @@ class Rows:
     probability: Floats
     reward: Floats
     place: Callable[[int], str] | None = None
-    doubt: str = ""
+    hint: str = ""
     quantities: Mapping[str, Floats] = field(default_factory=dict)
     step: Ints | None = None
     step_column: tuple[str, int] = ("step", 0)
@@ -69,15 +72,45 @@ class Rows:
 
     @property
     def source(self) -> Ints:
-        """By row, one number for its step and its state. With the action, it tells the distributions apart."""
+        """By row, one number for its step and its state."""
         return self.state if self.step is None else (self.step - EVERY_STEP) * len(self.states) + self.state
 
+    @property
+    def pair_key(self) -> Ints:
+        """By row, a number that is the same for the outcomes of one distribution, and for no others."""
+        return self.source * len(self.actions) + self.action
+
+    def only(self, kept: Ints) -> "Rows":
+        """The rows at these positions."""
+        place = self.place
+        return replace(
+            self,
+            **{name: getattr(self, name)[kept] for name in ("state", "action", "successor", "probability", "reward")},
+            quantities={name: column[kept] for name, column in self.quantities.items()},
+            step=None if self.step is None else self.step[kept],
+            place=place and (lambda row: place(int(kept[row]))),
+        )
+
     def name_step(self, step: int) -> str:
+        """A step for a message, with the source's own number for it if that differs."""
         name, first = self.step_column
         return f"step {step} ({name} {first + step})" if first else f"step {step}"
 
     def describe(self, row: int) -> str:
+        """A row for a message: where it is in the source, and its state, action and step."""
         pair = f"state {show(self.states[self.state[row]])}, action {show(self.actions[self.action[row]])}"
         if self.step is not None and self.step[row] != EVERY_STEP:
             pair += f", {self.name_step(int(self.step[row]))}"
         return pair if self.place is None else f"{self.place(int(row))}: {pair}"
+
+
+def group_rows(*columns: Ints | Floats) -> tuple[Ints, Ints]:
+    """Group the rows that agree in every column. Returns each group's first row, and each row's group.
+
+    The groups are sorted by the first column, then by the second, and so on.
+    """
+    _, first, group = np.unique(columns[0], return_index=True, return_inverse=True)
+    for column in columns[1:]:
+        values, rank = np.unique(column, return_inverse=True)
+        _, first, group = np.unique(group * len(values) + rank, return_index=True, return_inverse=True)
+    return first, group

@@ -96,11 +96,17 @@ def _stops(table: Table, goals: Ints | None, discount: float, horizon: int | Non
     return stops
 
 
+def goal_list(goal: Any) -> list[Any]:
+    """The `goal` argument as a list. A tuple is one label, and None gives an empty list."""
+    if isinstance(goal, list | set | frozenset | range) or getattr(goal, "ndim", 0) == 1:
+        return list(goal)
+    return [] if goal is None else [goal]
+
+
 def _goals(goal: Any, index: Mapping[Label, int]) -> Ints:
     if getattr(goal, "ndim", 0) == 1 and goal.dtype == bool:
         raise ModelError("goal is an array of flags; give the states themselves, as numpy.flatnonzero finds them")
-    several = isinstance(goal, list | set | frozenset | range) or getattr(goal, "ndim", 0) == 1
-    goals = np.unique([find("goal state", label, index) for label in (goal if several else [goal])])
+    goals = np.unique([find("goal state", label, index) for label in goal_list(goal)])
     if not len(goals):
         raise ModelError("goal is an empty list")
     return goals

@@ -157,14 +157,13 @@ def _read(given: Arrays, start: Start, sense: Sense) -> _Read:
     rows, idle = _outcomes(arrays)
     sign = -1.0 if sense == "cost" else 1.0
     # A pair is barred only if all its outcomes are; one infinite outcome among others is an error.
-    key, barred = rows.state * len(rows.actions) + rows.action, sign * rows.reward == -np.inf
-    kept = ~barred | np.isin(key, key[~barred]) if barred.any() else slice(None)
-    if barred.all() and len(barred):
+    barred = sign * rows.reward == -np.inf
+    if not barred.any():
+        return _Read(rows, rows, idle)
+    if barred.all():
         raise ModelError(f"every action is barred by an infinite {sense}")
-    columns: list[Any] = [
-        column[kept] for column in (rows.state, rows.action, rows.successor, rows.probability, rows.reward)
-    ]
-    return _Read(rows, Rows(rows.states, rows.actions, *columns), idle)
+    key = rows.pair_key
+    return _Read(rows, rows.only(np.flatnonzero(np.isin(key, key[~barred]))), idle)
 
 
 def _outcomes(arrays: Arrays) -> tuple[Rows, _Idle]:

@@ -1,6 +1,5 @@
 """Models from a function that gives the outcomes of a state and an action."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,12 +11,14 @@ from cvarlp.model._labels import plain
 from cvarlp.model._mdp import MDP, build_mdp
 from cvarlp.model._quantities import quantity_names
 from cvarlp.model._start import start_weights
+from cvarlp.model._terminal import goal_list
 from cvarlp.readers._search import StateSearch
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
-from cvarlp.support._errors import ModelError, ModelWarning
+from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
 from cvarlp.support._types import Label, Sense, Start, TerminalValue
+from cvarlp.support._warn import warn
 
 
 def from_function(
@@ -150,12 +151,13 @@ def _as_function(actions: Any) -> Callable[..., Iterable[Any]]:
 
 
 def _goals(goal: Any) -> dict[Label, None]:
-    several = isinstance(goal, list | set | frozenset | range) or getattr(goal, "ndim", 0) == 1
-    if several and not len(goal):
-        raise ModelError("goal is an empty list")
+    """The checked goals, as the keys of a dict, which keeps their order."""
     if callable(goal):
         raise ModelError("goal is a state or a list of states; to end episodes by a rule, list no actions there")
-    return dict.fromkeys(map(plain, goal if several else [] if goal is None else [goal]))
+    goals = dict.fromkeys(map(plain, goal_list(goal)))
+    if goal is not None and not goals:
+        raise ModelError("goal is an empty list")
+    return goals
 
 
 def _starts(start: Any) -> list[Any]:
@@ -175,7 +177,7 @@ def _reached(kind: str, named: Mapping[Any, Any], index: Mapping[Any, int], note
     """
     missed = [state for state in named if state not in index]
     if missed and len(missed) == len(named):
-        warnings.warn(f"the start reaches no {kind}: {show_some(missed, 3)}", ModelWarning, stacklevel=3)
+        warn(f"the start reaches no {kind}: {show_some(missed, 3)}")
     elif missed:
         notes.append(f"{kind} never reached: {show_some(missed, 3)}")
     return [state for state in named if state in index]

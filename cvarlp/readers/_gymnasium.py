@@ -8,7 +8,7 @@ import numpy as np
 from cvarlp.model._mdp import MDP, build_mdp
 from cvarlp.model._remainders import settled
 from cvarlp.model._table import check_size
-from cvarlp.model._terminal import by_state
+from cvarlp.model._terminal import by_state, goal_list
 from cvarlp.readers import _wrappers
 from cvarlp.readers._names import in_order
 from cvarlp.readers._outcomes import collect, warn_of_cost
@@ -17,7 +17,7 @@ from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Label, Sense, Start, TerminalValue
 from cvarlp.support._warn import warn
 
-TERMINAL = "terminal"
+_TERMINAL = "terminal"
 _FIELDS = "probability", "next_state", "reward", "terminated"
 
 
@@ -125,18 +125,17 @@ def _outcomes(name: str, table: Any, states: range, actions: range, sense: Sense
 
 def _ends(last: set[Any], goal: Any, values: Any, horizon: Any) -> tuple[dict[Any, Label], Any, TerminalValue]:
     """The state that a terminating outcome leads to, by `last` state; and the goal and terminal values to match."""
-    several = isinstance(goal, list | set | frozenset | range) or (np.ndim(goal) == 1 and not isinstance(goal, tuple))
-    goals = [] if goal is None else [scalar(label) for label in (goal if several else [goal])]
+    goals = list(map(scalar, goal_list(goal)))
     listed = dict(values.items()) if hasattr(values, "items") else {}
     valued = {s for s in last if s is not None and s not in goals and (s in listed or callable(values))}
-    ends = {s: s if s in goals else (TERMINAL, s) if s in valued else TERMINAL for s in last}
-    if valued and TERMINAL in goals:
-        goal = [g for g in goals if g != TERMINAL or TERMINAL in ends.values()] + [(TERMINAL, s) for s in valued]
+    ends = {s: s if s in goals else (_TERMINAL, s) if s in valued else _TERMINAL for s in last}
+    if valued and _TERMINAL in goals:
+        goal = [g for g in goals if g != _TERMINAL or _TERMINAL in ends.values()] + [(_TERMINAL, s) for s in valued]
     if callable(values):
         function: Callable[[Label], float] = values
         return ends, goal, lambda state: function(state[1] if isinstance(state, tuple) else state)
     if valued:
         # With no horizon, an episode can end in such a state only by terminating.
         values = {s: value for s, value in listed.items() if s not in valued or horizon is not None}
-        values |= {(TERMINAL, s): listed[s] for s in valued}
+        values |= {(_TERMINAL, s): listed[s] for s in valued}
     return ends, goal, values

@@ -82,7 +82,7 @@ def from_networkx(
         values = {node: data["terminal_value"] for node, data in nodes.items() if "terminal_value" in data}
         settings["terminal_value"] = values or None
     hint = "" if any("action" in data for _, _, data in edges) else "no edge has an action, so it is read as a chain"
-    collected = replace(collect(rows, place, list(graph)), doubt=hint)
+    collected = replace(collect(rows, place, list(graph)), hint=hint)
     mdp = build_mdp(collected, sense=sense or payoff, **settings)  # type: ignore[arg-type]
     warn_of_star(collected, mdp)
     for problem in islice(_unread(graph, mdp, bool(on_edges)), 1):

@@ -12,6 +12,7 @@ import numpy as np
 from cvarlp.model._labels import find, index_of
 from cvarlp.model._mdp import MDP
 from cvarlp.model._quantities import quantity_names, weighted
+from cvarlp.model._terminal import goal_list
 from cvarlp.readers._source import Source
 from cvarlp.readers.prism import _storm
 from cvarlp.readers.prism._archive import file_bytes, text_bytes
@@ -83,8 +84,7 @@ def open_checker(
     notes: list[str] = []
     file = _open(Path(path), rewards, encoding, notes)
     offered = file.contents
-    several = isinstance(goal, list | set | frozenset | range) or getattr(goal, "ndim", 0) == 1
-    goals = list(goal) if several else [] if goal is None else [goal]
+    goals = goal_list(goal)
     if not isinstance(file, Explicit):
         _storm.require_storm(offered.name)
     values, names = offered.definitions(constants), quantity_names(quantities, weights)

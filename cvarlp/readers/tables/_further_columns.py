@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.model._rows import Rows
+from cvarlp.model._rows import Rows, group_rows
 from cvarlp.readers._names import normal
 from cvarlp.readers._steps import whole_step, with_steps
 from cvarlp.readers.tables._header import Schema
@@ -40,10 +40,8 @@ def _repeats_pairs(table: Sheet) -> bool:
     (probability,) = read_numbers(table, ["probability"])
     if not len(probability):
         return False
-    pair = np.zeros(len(probability), np.int64)
-    for role in sorted(table.columns.keys() & {"state", "action", "idoutcome"}):
-        labels, (codes,) = read_labels(table, [role], False)
-        pair = np.unique(pair * len(labels) + codes, return_inverse=True)[1]
+    roles = sorted(table.columns.keys() & {"state", "action", "idoutcome"})
+    _, pair = group_rows(*(read_labels(table, [role], False)[1][0] for role in roles))
     whole = 100 if "%" in str(table.names.get("probability")) and probability.max() > 1 else 1
     return bool(np.bincount(pair, probability).max() > _SEVERAL * whole)
 

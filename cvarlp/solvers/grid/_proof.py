@@ -88,13 +88,9 @@ def between_points(grid: Grid, objective: CVaR, values: Floats) -> Floats:
     return on_points(grid, objective, (1 - objective.alpha) * values[1:] + objective.alpha * values[:-1])
 
 
-def both_roundings(lower: Problem) -> tuple[Problem, Problem]:
-    return lower, rounded_up(lower)
-
-
 def prove(lower: Problem, method: Method, task: Task) -> GridProof:
     """The proof from solving both roundings of a problem."""
-    problems = both_roundings(lower)
+    problems = lower, rounded_up(lower)
     if method.name == "vi":
         results = task.map(lambda problem: method.run(problem, task), problems)
     else:
