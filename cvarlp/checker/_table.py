@@ -80,10 +80,8 @@ def read_table(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> SavedTab
     kept = ~(goal | (paid != 0))[state]
     # An episode that starts where it ends takes one step for its value, to one more state.
     collecting = np.flatnonzero((paid != 0) & (arrays["start"] > 0))
-    reward, successor = (
-        reward + header["discount"] * paid[successor],
-        np.where(np.isin(successor, collecting), size, successor),
-    )
+    reward = reward + header["discount"] * paid[successor]
+    successor = np.where(np.isin(successor, collecting), size, successor)
     if len(collecting):
         goal, final = np.append(goal, goal.any()), np.append(final, 0.0)
     terminal = np.setdiff1d(np.arange(len(goal)), state[kept])

@@ -24,9 +24,8 @@ def quantity_table(assessor: Assessor, plans: Sequence[Plan], limits: Sequence[L
     rows = []
     for k, name in enumerate(names):
         means = [Likely(math.nan, False) if by_plan is None else by_plan[k] for by_plan in found]
-        digits = Digits.for_values([mean.value for mean in means if math.isfinite(mean.value)], 4)._replace(
-            separator=","
-        )
+        finite = [mean.value for mean in means if math.isfinite(mean.value)]
+        digits = Digits.for_values(finite, 4)._replace(separator=",")
         cells = [
             ("" if mean.is_exact else "≈ ") + digits.nearest(mean.value) if math.isfinite(mean.value) else "unknown"
             for mean in means

@@ -99,10 +99,10 @@ class Ranges(NamedTuple):
             start, end = map(digits._replace(separator=",").nearest, (low, high))
             if low == -math.inf:
                 words.append("any" if high == math.inf else below.format(end))
+            elif high == math.inf:
+                words.append(above.format(start))
             else:
-                words.append(
-                    above.format(start) if high == math.inf else start if start == end else f"{start} to {end}"
-                )
+                words.append(start if start == end else f"{start} to {end}")
         return words
 
     def _separating(self, ends: Floats, room: Floats, digits: Digits) -> tuple[Floats, Digits]:

@@ -45,7 +45,9 @@ def differences(listing: Listing, rival: Plan, names: Names) -> dict[str, Any]:
 
 
 def settings(mdp: MDP, names: Names) -> dict[str, str]:
+    """The model's settings in words, by the name of each row. Those that do not apply are left out."""
     start, model = mdp.start, model_of(mdp)
+    discount = f"each step counts {percent(mdp.discount)} as much as the one before"
     rows = {
         "Size": f"{len(mdp.states):,} states, {len(mdp.actions):,} actions, {len(rows_of(mdp).state):,} outcomes",
         "Payoffs": "rewards: higher is better" if model.sign > 0 else "costs: lower is better",
@@ -55,9 +57,7 @@ def settings(mdp: MDP, names: Names) -> dict[str, str]:
             len(start),
         ),
         "Horizon": "none" if mdp.horizon is None else _steps(mdp.horizon),
-        "Discount": "none"
-        if mdp.discount == 1
-        else f"each step counts {percent(mdp.discount)} as much as the one before",
+        "Discount": "none" if mdp.discount == 1 else discount,
         "Goal": _some(map(names.state, mdp.goal or ()), "; ", len(mdp.goal or ())),
         "Steps": "the outcomes change from step to step" if mdp.by_step else "",
         "Paid at the end": "an amount that depends on the last state" if mdp.terminal_value else "",
@@ -84,11 +84,9 @@ def _table(listing: Listing, runs: list[Run], names: Names) -> dict[str, Any]:
 
     Where no row can come up twice, a frequency is a share of episodes. Elsewhere a share of decisions is plainer.
     """
-    model, ranges, shown = (
-        model_of(listing.mdp),
-        listing.ranges,
-        np.array([run.entries[0] for run in runs[:_ROWS]], np.int64),
-    )
+    model = model_of(listing.mdp)
+    ranges = listing.ranges
+    shown = np.array([run.entries[0] for run in runs[:_ROWS]], np.int64)
     once, total = bool(listing.plan.stride or model.depth or model.folded), listing.walk.usage.frequency.sum()
     if once:  # Judged by the whole plan, so that all of a page's tables agree.
         frequency = listing.walk.usage.frequency

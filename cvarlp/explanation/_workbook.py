@@ -121,10 +121,8 @@ def _list(listing: Listing, names: Names) -> _Layout:
     """A row for each rule, by state."""
     frequency, ranges = listing.walk.usage.frequency, listing.ranges
     entries, side = listing.ranked(frequency), 1 if ranges.totals is None else int(ranges.sign)
-    words, runs = (
-        dict(zip(entries.tolist(), ranges.in_words(entries), strict=True)),
-        runs_of(listing, entries, frequency),
-    )
+    words = dict(zip(entries.tolist(), ranges.in_words(entries), strict=True))
+    runs = runs_of(listing, entries, frequency)
     leading = np.array([run.entries[0] for run in runs], np.int64)
     order = np.lexsort([side * leading, *listing.places(leading)])
     runs, rules = [runs[i] for i in order], list(listing.rows(leading[order]))
@@ -224,7 +222,10 @@ def _exact_label(label: Label) -> Any:
 
 
 def _exact_number(value: Any) -> Any:
-    """A number with more digits than a spreadsheet keeps goes as text, since a budget may sit on a threshold."""
-    return (
-        repr(value) if isinstance(value, float) and float(f"{value:.15g}") != value else None if value == "" else value
-    )
+    """A cell's value in the policy table.
+
+    A number with more digits than a spreadsheet keeps goes as text, since a budget may sit on a threshold.
+    """
+    if isinstance(value, float) and float(f"{value:.15g}") != value:
+        return repr(value)
+    return None if value == "" else value

@@ -87,6 +87,6 @@ def parse_map(text: str) -> list[str]:
     for number, line in enumerate(lines, 1):
         if len(line) != len(lines[0]):
             raise ModelError(f"map line {number} has {len(line)} cells, but line 1 has {len(lines[0])}")
-        for mark in sorted(set(line) - set(".C#GS")):
-            raise ModelError(f"map line {number}: {mark!r} is none of the cells . C # G S")
+        if unknown := set(line) - set(".C#GS"):
+            raise ModelError(f"map line {number}: {min(unknown)!r} is none of the cells . C # G S")
     return lines

@@ -45,10 +45,8 @@ class Simulator:
     def __init__(self, mdp: MDP, start: Start, restart: Start, limit: int, rng: np.random.Generator) -> None:
         model = model_of(mdp)
         table, self._limit, self._rng = model.table, limit, rng
-        self._table, self.space = (
-            table,
-            Space(mdp.states, mdp.actions, table.pairs, table.action, table.resting(), model.sign),
-        )
+        self._table = table
+        self.space = Space(mdp.states, mdp.actions, table.pairs, table.action, table.resting(), model.sign)
         self.start = model.start if start is None else start_weights(start, mdp.states)
         anywhere = ~self.space.ended | self.space.ended.all()
         self._restart = np.cumsum(1.0 * anywhere if restart is None else start_weights(restart, mdp.states))
@@ -136,10 +134,8 @@ class Log:
         ended = np.zeros(len(states), bool)
         ended[np.setdiff1d(idle, successor[~np.array(done)])] = True
         pairs = np.searchsorted(keys, base * np.arange(len(states) + 1))
-        self.space, self.start = (
-            Space(states, actions, pairs, keys % base + NO_ACTION, ended, sign),
-            start_weights(start, states),
-        )
+        self.space = Space(states, actions, pairs, keys % base + NO_ACTION, ended, sign)
+        self.start = start_weights(start, states)
         self._columns = (state, pair[: len(state)], sign * np.array(paid), np.where(done, len(states), successor))
 
     def feed(self, learner: Learner, episodes: int, task: Task) -> None:

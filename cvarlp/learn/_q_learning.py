@@ -113,10 +113,8 @@ def q_learning(
             raise ModelError(
                 f"q_learning needs an infinite horizon and a discount below 1, but this model has {has}; use solve"
             )
-        grid, experience = (
-            papers_grid(model_of(source), bins, rounding, max_memory),
-            Simulator(source, start, restart, limit, rng),
-        )
+        grid = papers_grid(model_of(source), bins, rounding, max_memory)
+        experience = Simulator(source, start, restart, limit, rng)
     else:
         if restart is not None:
             raise ModelError("restart is for a model; an environment resets itself, and a log is replayed")

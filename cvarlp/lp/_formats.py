@@ -26,10 +26,9 @@ def mps_lines(program: LinearProgram) -> Iterator[str]:
         entries = slice(matrix.indptr[j], matrix.indptr[j + 1])
         for i, value in zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True):
             yield f" {name} {rows[i]} {value!r}"
-        for i, (row, _) in enumerate(program.limits if j < occupancies else ()):
-            if row[j]:
-                yield f" {name} limit_{i} {float(row[j])!r}"
-        if picks and j >= occupancies:
+        if j < occupancies:
+            yield from (f" {name} limit_{i} {float(row[j])!r}" for i, (row, _) in enumerate(program.limits) if row[j])
+        elif picks:
             yield f" {name} one_{picks[j - occupancies]} 1.0"
     if picks:
         yield " picks 'MARKER' 'INTORG'"

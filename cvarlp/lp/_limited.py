@@ -64,11 +64,8 @@ class LimitedLP:
     def prices_at(self, budget: float) -> Floats | None:
         """The prices of the LP that starts from the nearest budget of the grid."""
         rows = self._rows(self._limits, 0.0)
-        return (
-            _prices(rows)
-            if solve_at(self._lp, self._objective, rows, self.index_of(budget), self._solver, self._task)
-            else None
-        )
+        feasible = solve_at(self._lp, self._objective, rows, self.index_of(budget), self._solver, self._task)
+        return _prices(rows) if feasible else None
 
     def first_unmet(self) -> tuple[int, float]:
         """How many of the limits it takes to leave no policy, and the least level that the last of those could have."""

@@ -314,8 +314,9 @@ def solve_at(lp: OccupancyLP, objective: Any, constraints: list[Any], index: int
     stated = Restated(objective, constraints, (lp._pairs, lp._tail, lp._final))  # noqa: SLF001
     program = lp._build(stated.objective, stated.constraints, index, index + 1)[0]  # noqa: SLF001
     feasible = run_cvxpy(program, checked_solver(solver), task, layered=grid_of(lp).model.horizon is not None)
-    for dual, value in stated.duals().items() if feasible else ():
-        dual.save_value(value)
+    if feasible:
+        for dual, value in stated.duals().items():
+            dual.save_value(value)
     return feasible
 
 

@@ -71,12 +71,9 @@ def _listed(file: str, text: str, names: Callable[[int], list[str]]) -> list[tup
         return _in_order(file, int(size[1]), [value for _, value in numbered], names(int(size[1])))
     if size := re.match(r"(\d{1,15}) \d+ : Number of columns and rows", text):
         columns = text.partition("\nColumns\n")[2].partition("Rows\n")[0].splitlines()
-        valid = "T Primal solution" in text
-        return (
-            _in_order(file, int(size[1]), [line.split(" ")[0] for line in columns], names(int(size[1])))
-            if valid
-            else []
-        )
+        if "T Primal solution" not in text:
+            return []
+        return _in_order(file, int(size[1]), [line.split(" ")[0] for line in columns], names(int(size[1])))
     if re.search(r"^ +Index Status +Lower +Upper +Primal", text, re.MULTILINE):
         return [(name, value) for value, name in _NAME_LAST.findall(text)]
     if "SENSITIVITY ANALYSIS REPORT" in text:

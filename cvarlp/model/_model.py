@@ -155,9 +155,9 @@ class Model:
     @cached_property
     def final_range(self) -> tuple[float, float]:
         """A range that holds 0 and what is paid at the horizon, which is not discounted here."""
-        return (
-            (0.0, 0.0) if self.final is None else (min(float(self.final.min()), 0.0), max(float(self.final.max()), 0.0))
-        )
+        if self.final is None:
+            return 0.0, 0.0
+        return min(float(self.final.min()), 0.0), max(float(self.final.max()), 0.0)
 
     @property
     def largest_return(self) -> float:

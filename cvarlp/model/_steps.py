@@ -40,8 +40,9 @@ def stated_table(rows: Rows, sign: float) -> Stated:
 
 def check_gaps(steps: Ints, name: Callable[[int], str]) -> None:
     """Require that no whole number is missing among some steps, which are distinct and rise."""
-    for before in steps[:-1][np.diff(steps) > 1][:1].tolist():
-        raise ModelError(f"the steps have a gap: no row is for {name(before + 1)}, though some are for later steps")
+    if (gap := np.diff(steps) > 1).any():
+        missing = int(steps[gap.argmax()]) + 1
+        raise ModelError(f"the steps have a gap: no row is for {name(missing)}, though some are for later steps")
 
 
 def fold(stated: Stated, size: int, horizon: int, starts: Ints, ended: Flags) -> tuple[Table, Floats, Ints]:
@@ -80,7 +81,8 @@ def check_actions(rows: Rows, table: Table, places: Ints, horizon: int, starts: 
     lacking = (table.action[table.pairs[:-1]] == NO_ACTION) & acting[state] & (step < horizon)
     if lacking.any():
         reached = postorder(table.outcomes[table.pairs], table.successor, np.searchsorted(places, starts))[0]
-        for node in np.sort(reached[lacking[reached]])[:1]:
+        if lacking[reached].any():
+            node = reached[lacking[reached]].min()
             assert rows.step is not None
             late = bool(step[node] > rows.step.max())
             remedy = f"a horizon of at most {step[node]:,}" if late else "or lead to a state that never has an action"

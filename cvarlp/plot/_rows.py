@@ -11,9 +11,8 @@ from cvarlp.support._ragged import ranges
 from cvarlp.support._types import Floats, Ints, Label
 
 _ROWS, _COLUMNS = 1200, 800  # Of a picture.
-_SMOOTH = (
-    0.07  # Of the colour scale: the mean change from row to row up to which the states' own order shows a pattern.
-)
+# Of the colour scale: the mean change from row to row up to which the states' own order shows a pattern.
+_SMOOTH = 0.07
 
 
 class Entries(NamedTuple):

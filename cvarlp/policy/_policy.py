@@ -164,11 +164,8 @@ class Policy:
             if step is None:
                 raise ModelError("under a finite horizon the policy needs step=, counted from 0")
             row += len(self._naming.states) * _arguments.whole("step", step, 0, self._controller.horizon - 1)
-        first, last, threshold = (
-            self._controller.rule.rows[row],
-            self._controller.rule.rows[row + 1],
-            self._controller.rule.threshold,
-        )
+        rule = self._controller.rule
+        first, last, threshold = rule.rows[row], rule.rows[row + 1], rule.threshold
         last = bisect_right(threshold, _finite("budget", budget), first, last)
         return range(bisect_left(threshold, threshold[last - 1], first, last), last)
 

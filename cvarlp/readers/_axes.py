@@ -94,12 +94,16 @@ def by_label(given: Arrays) -> Arrays:
         found["a"].append(tuple(dict.fromkeys(action for _, action in found["p"][0])))
     of_states = _Axis("state", states, found["s"])
     count = shape[kinds.index("a")] if "a" in kinds else 1
-    of_rewards, R = (
-        ("", R) if is_number(R) else _reward_axes(R, kinds, of_states, _Axis("action", actions, found["a"]), count)
-    )
+    of_rewards = ""
+    if not is_number(R):
+        of_rewards, R = _reward_axes(R, kinds, of_states, _Axis("action", actions, found["a"]), count)
     for axis, labels in _labels("R", R):
         found[of_rewards[axis]] = found[of_rewards[axis]] or [labels]
-    axes = {kind: _Axis(name, own, found[kind]) for kind, name, own in _kinds(states, actions)}
+    axes = {
+        "s": _Axis("state", states, found["s"]),
+        "a": _Axis("action", actions, found["a"]),
+        "p": _Axis("pair", None, found["p"]),
+    }
     if kinds == "ps" and not pairs:
         sides = list(zip(*axes["p"].order, strict=True))
         for kind, side in zip("sa", sides, strict=True):
@@ -109,10 +113,6 @@ def by_label(given: Arrays) -> Arrays:
     R = _placed("R", R, [axes[kind] for kind in of_rewards], np.nan) if of_rewards else R
     R = np.transpose(R) if of_rewards == "as" else R
     return Arrays(P, R, layout, pairs, axes["s"].labels, axes["a"].labels)
-
-
-def _kinds(states: Labels | None, actions: Labels | None) -> list[tuple[str, str, Labels | None]]:
-    return [("s", "state", states), ("a", "action", actions), ("p", "pair", None)]
 
 
 def _reward_axes(R: Any, kinds: str, states: _Axis, actions: _Axis, count: int) -> tuple[str, Any]:

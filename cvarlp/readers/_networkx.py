@@ -3,7 +3,6 @@
 import numbers
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 from cvarlp.model._mdp import MDP, build_mdp, model_of, rows_of
@@ -75,8 +74,9 @@ def from_networkx(
     for row, (state, successor, data) in enumerate(edges):
         inherited = {payoff: nodes[state][payoff]} if not on_edges and payoff in nodes[state] else {}
         data = actions[row] | inherited | dict(data)
-        for name in {"action", "probability", payoff} - set(data):
-            raise ModelError(f"{place(row)} has no attribute {name!r}")
+        for name in "action", "probability", payoff:
+            if name not in data:
+                raise ModelError(f"{place(row)} has no attribute {name!r}")
         rows.append((state, data["action"], successor, data["probability"], data[payoff]))
     if settings["terminal_value"] is None:
         values = {node: data["terminal_value"] for node, data in nodes.items() if "terminal_value" in data}
@@ -85,7 +85,7 @@ def from_networkx(
     collected = replace(collect(rows, place, list(graph)), hint=hint)
     mdp = build_mdp(collected, sense=sense or payoff, **settings)  # type: ignore[arg-type]
     warn_of_star(collected, mdp)
-    for problem in islice(_unread(graph, mdp, bool(on_edges)), 1):
+    if problem := next(_unread(graph, mdp, bool(on_edges)), None):
         warn(problem)
     return mdp
 
@@ -115,8 +115,8 @@ def _unread(graph: Any, mdp: MDP, paid_on_edges: bool) -> Iterator[str]:
                     remedy = "make it a goal to end there"
                     yield f"node {show(node)} is marked as {name}, but its edges are followed; {remedy}"
     for state, successor, data in graph.edges(data=True):
-        for name in data.keys() & _ENDS:
-            if _is_set(data[name]) and graph.out_degree(successor) and successor not in goals:
+        for name in _ENDS:
+            if _is_set(data.get(name)) and graph.out_degree(successor) and successor not in goals:
                 yield f"edge {show(state)} -> {show(successor)} is marked as {name}, but the episode goes on from there"
 
 

@@ -11,13 +11,11 @@ import numpy as np
 from cvarlp.support._arguments import printable, show, show_some
 from cvarlp.support._errors import ModelError
 
-CONTINUOUS, HIDDEN, INTERVALS, PARAMETERS, GAME = (
-    "continuous time",
-    "partial observation",
-    "intervals in place of numbers",
-    "parameters in place of numbers",
-    "several players, as a game",
-)
+CONTINUOUS = "continuous time"
+HIDDEN = "partial observation"
+INTERVALS = "intervals in place of numbers"
+PARAMETERS = "parameters in place of numbers"
+GAME = "several players, as a game"
 _REFUSED = {
     CONTINUOUS: "ctmc ctmdp ma markovautomaton stochastic ta pta sta ha pha sha",
     HIDDEN: "pomdp popta ipomdp",
@@ -30,6 +28,7 @@ _LISTED = 40
 
 
 def refusal(name: str, trait: str) -> ModelError:
+    """The error for a file whose model has a `trait` that a plain MDP does not."""
     return ModelError(f"{name} has {trait}; cvarlp reads plain MDPs and Markov chains in discrete time")
 
 

@@ -58,8 +58,8 @@ def read_tra(name: str, sections: Sections) -> Explicit:
         warn(f"{name}: its counts say {size:,} states, but state {met.argmin()} is in no transition")
     names, named = action.distinct()
     named = named[order]
-    for branch in np.flatnonzero(named != np.repeat(named[first], np.diff(branches)))[: not chain]:
-        raise ModelError(f"{place(branch)}: the transitions of one choice have different actions")
+    if not chain and (flagged := named != np.repeat(named[first], np.diff(branches))).any():
+        raise ModelError(f"{place(int(flagged.argmax()))}: the transitions of one choice have different actions")
 
     if "lab" in sections.parts:
         labels = _labels(sections.parts["lab"], size)

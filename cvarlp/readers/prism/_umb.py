@@ -114,9 +114,8 @@ class _UmbFile:
 
     def flags(self, file: str) -> Flags:
         count = self.counts["states"]
-        return np.unpackbits(self.array(file, "u1", (count + 63) // 64 * 8, True), count=count, bitorder="little").view(
-            bool
-        )
+        packed = self.array(file, "u1", (count + 63) // 64 * 8, True)
+        return np.unpackbits(packed, count=count, bitorder="little").view(bool)
 
     def pointer(self, file: str, count: int, total: int) -> Ints:
         if file not in self.files and count == total:

@@ -21,7 +21,7 @@ _FRAMES = 0x184D2204, 0xFD2FB528  # How data begins in LZ4 and in Zstandard.
 _BATCH = 2**16
 
 
-class _Allowance:
+class _ByteLimit:
     """The bytes that a file's values may still take, once each repeat is written out."""
 
     def __init__(self, name: str, data: bytes) -> None:
@@ -38,33 +38,34 @@ def parquet_page(name: str, data: bytes) -> Page:
 
     with _reading(name, "a Parquet"):
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
-        names, facts, allowance = file.schema_arrow.names, file.metadata, _Allowance(name, data)
-        groups = [facts.row_group(i) for i in range(facts.num_row_groups)]
-        check_size(max(facts.num_rows, sum(group.num_rows for group in groups)))
+        names, metadata, limit = file.schema_arrow.names, file.metadata, _ByteLimit(name, data)
+        groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+        check_size(max(metadata.num_rows, sum(group.num_rows for group in groups)))
         _bytes.check_bytes(name, sum(group.total_byte_size for group in groups), _bytes.MAX_BYTES)
         coded, longest = [], {}
-        for i, leaf in enumerate(map(file.schema.column, range(facts.num_columns))):
+        for i, leaf in enumerate(map(file.schema.column, range(metadata.num_columns))):
             chunks = [group.column(i) for group in groups]
-            allowance.take(sum(max(chunk.num_values, 0) for chunk in chunks) * max(leaf.length or 0, 8))
+            limit.take(sum(max(chunk.num_values, 0) for chunk in chunks) * max(leaf.length or 0, 8))
             # Text is read as a dictionary, so that it can be measured before it is written out. Arrow cannot do that
             # for text that is stored as differences, which is read in batches that fit even if each value is a chunk.
             if any(re.match("DELTA.*ARRAY", way) for chunk in chunks for way in chunk.encodings):
                 longest[leaf.path] = max(chunk.total_uncompressed_size for chunk in chunks)
             elif leaf.physical_type == "BYTE_ARRAY":
                 coded.append(leaf.path)
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data), metadata=facts, read_dictionary=coded)
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data), metadata=metadata, read_dictionary=coded)
 
     @cache
     def fetch(position: int) -> Any:
         own = [size for path, size in longest.items() if path.startswith(names[position])]
         rows, parts = min(_bytes.MAX_BYTES // 4 // max([1, *own]) + 1, _BATCH), []
         with _reading(name, "a Parquet"):
-            if not own:
+            if own:
+                for batch in file.iter_batches(rows, columns=[names[position]], use_threads=False):
+                    parts.append(_checked(batch.column(0)))
+                    limit.take(_text_bytes(parts[-1]))
+            else:
                 parts = file.read([names[position]], use_threads=False).column(0).chunks
-                allowance.take(sum(_text_bytes(_checked(part)) for part in parts))
-            for batch in file.iter_batches(rows, columns=[names[position]], use_threads=False) if own else ():
-                parts.append(_checked(batch.column(0)))
-                allowance.take(_text_bytes(parts[-1]))
+                limit.take(sum(_text_bytes(_checked(part)) for part in parts))
             return pyarrow.chunked_array(parts) if parts else []
 
     return Frame(name, names, fetch)
@@ -76,13 +77,13 @@ def arrow_page(name: str, data: bytes) -> Page:
 
     _bytes.check_bytes(name, _unpacked_size(data), _bytes.MAX_BYTES)
     with _reading(name, "an Arrow"):
-        is_file, allowance = data.startswith(ARROW[0]), _Allowance(name, data)
+        is_file, limit = data.startswith(ARROW[0]), _ByteLimit(name, data)
         reader = (pyarrow.ipc.open_file if is_file else pyarrow.ipc.open_stream)(pyarrow.BufferReader(data))
         batches = []
         for batch in map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader:
             check_size(len(batch))
             batches.append(_checked(batch))
-            allowance.take(sum(8 * len(column) + _text_bytes(column) for column in batch.columns))
+            limit.take(sum(8 * len(column) + _text_bytes(column) for column in batch.columns))
         table = pyarrow.Table.from_batches(batches, reader.schema)
         return Frame(name, table.column_names, table.column)
 

@@ -44,7 +44,8 @@ def schema_for(pages: Sequence[Page], schema: Schema, sheet: Any, observed: bool
 
 def check_kind(name: str, table: Sheet, observed: bool, prior: float | None) -> None:
     """Refuse `observed` and `prior` for a table that they do not fit."""
-    for role in table.columns.keys() & {"probability", "count"} if observed else ():
+    role = next((role for role in ("probability", "count") if role in table.columns), None)
+    if observed and role:
         column = f"the column {show(table.names[role])}" if role in table.names else "probabilities"
         raise ModelError(f"{name} has {column}, so its rows are not single observations; leave out observed")
     if prior is not None and "probability" in table.columns:

@@ -31,9 +31,8 @@ def open_pages(source: Any, encoding: str | None, notes: list[str]) -> list[Page
             data = source.read(_bytes.MAX_BYTES + 1)
         except (OSError, ValueError) as error:
             raise ModelError(f"cannot read the stream: {getattr(error, 'reason', error)}") from None
-        data, encoding = (
-            (data.encode(errors="backslashreplace"), "utf-8") if isinstance(data, str) else (data, encoding)
-        )
+        if isinstance(data, str):
+            data, encoding = data.encode(errors="backslashreplace"), "utf-8"
         return _of_bytes("the stream", _bytes.unpacked("the stream", data), encoding, notes)
     framed = any(hasattr(type(source), name) for name in ("columns", "iloc")) or isinstance(source, Mapping)
     if framed or hasattr(source, "columns") or getattr(getattr(source, "dtype", None), "names", None):

@@ -22,7 +22,7 @@ from cvarlp.support._types import Floats, Ints, Label
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\uff0d", "-") | {"\u2044": "/"})
 _NUMERALS = _SIGNS | {ord(c) + 0xFEE0: c for c in "0123456789.,%+/"}  # With their full-width forms.
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,4})?")
-_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,250 is a thousand times 1,250.
+_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # As in 1,250: a decimal mark, or a thousands separator.
 _GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([.,'\u2019\s])[0-9]{3}(?:\2[0-9]{3})*)(?!\2)([.,][0-9]*)?")
 _NUMERIC_LABEL = re.compile(r"[+-]?[0-9]{1,30}([.,][0-9]{1,30})?([eE][+-][0-9]{2})?")
 _PLAIN_INTEGER = re.compile("0|[1-9][0-9]{0,17}")
@@ -124,14 +124,15 @@ def read_labels(sheet: Sheet, roles: Sequence[str], escaped: bool) -> tuple[tupl
     """Parse and number columns that share their labels."""
     columns = [column for role in roles if isinstance(column := sheet.columns[role], Column)]
     numbered = all(isinstance(column.values, np.ndarray) for column in columns)
-    parsed: list[Any] = [
-        column.values
-        if isinstance(column.values, np.ndarray) and numbered
-        else list(map(int, column.values))
-        if _plain_integers(column.values, sheet.textual)
-        else parse_each(sheet, role, column, lambda value: read_label(value, sheet.textual, escaped))
-        for role, column in zip(roles, columns, strict=True)
-    ]
+
+    def labels_in(role: str, column: Column) -> Any:
+        if numbered:
+            return column.values
+        if _plain_integers(column.values, sheet.textual):
+            return list(map(int, column.values))
+        return parse_each(sheet, role, column, lambda value: read_label(value, sheet.textual, escaped))
+
+    parsed = [labels_in(role, column) for role, column in zip(roles, columns, strict=True)]
     if not (escaped or numbered) and any(set(map(type, labels)) != {int} for labels in parsed):
         _check_spellings(sheet, columns, parsed)
         parsed = _one_form(parsed)
