@@ -10,10 +10,10 @@ from cvarlp import gallery
 from cvarlp.cli._labels import typed_label, typed_start, typed_values
 from cvarlp.model._mdp import MDP
 from cvarlp.readers._gymnasium import from_gymnasium
-from cvarlp.readers._read import open_any
+from cvarlp.readers._read import open_source
 from cvarlp.readers._source import Source
 from cvarlp.readers.prism._contents import Contents
-from cvarlp.readers.prism._read import CheckerSource, checker_format
+from cvarlp.readers.prism._read import ModelCheckerSource, model_checker_format
 from cvarlp.readers.tables._values import read_number
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
@@ -72,7 +72,7 @@ def open_model(args: argparse.Namespace, assumed: set[str] | None = None) -> tup
     for option in ([] if is_file else _FILE_OPTIONS.split()) + ([] if is_gym else ["env"]):
         if getattr(args, option) is not None:
             raise ModelError(f"--{option} does not apply to {printable(args.model)}")
-    if args.maximize and (args.cost or not checker_format(args.model)):
+    if args.maximize and (args.cost or not model_checker_format(args.model)):
         raise ModelError("--maximize is for the files of PRISM and Storm, and does not go with --cost")
 
     def given(states: Collection[Label], goal: list[str] | None) -> dict[str, Any]:
@@ -101,9 +101,9 @@ def open_model(args: argparse.Namespace, assumed: set[str] | None = None) -> tup
             return from_gymnasium(env, **assume(given((), args.goal), None)), None
     if is_file:
         source = _open_file(args)
-        contents = source.contents if isinstance(source, CheckerSource) else None
+        contents = source.contents if isinstance(source, ModelCheckerSource) else None
         settings = source.complete(**given(source.rows.states, None if contents else args.goal))
-        initial = source.initial if isinstance(source, CheckerSource) else []
+        initial = source.initial if isinstance(source, ModelCheckerSource) else []
         return source.build(assume(settings, next(iter(initial or source.rows.states), None))), contents
     mdp = getattr(gallery, args.model)()
     changes = given(mdp.states, args.goal)
@@ -113,30 +113,34 @@ def open_model(args: argparse.Namespace, assumed: set[str] | None = None) -> tup
 def _open_file(args: argparse.Namespace) -> Source:
     if not os.path.exists(args.model):
         raise ModelError(f"{printable(args.model)} is neither a file nor one of {', '.join(_GALLERY)}")
-    constants = args.constant and _pairs("--constant", [part for item in args.constant for part in item.split(",")])
-    goal = args.goal and [_label_or_state(text) for text in args.goal]
-    of_tables = {
-        "columns": args.column and _pairs("--column", args.column),
-        "idoutcome": None if args.idoutcome is None else typed_label(args.idoutcome),
-        "sheet": args.sheet,
-        "observed": args.observed,
-        "prior": args.prior,
-    }
-    constants = constants and {name.strip(): value for name, value in constants.items()}
-    paid_at_end = bool(args.terminal_value)
-    further = {"quantities": args.quantity, "weights": numbers_by_name("--weight", args.weight)}
-    return open_any(args.model, goal, args.rewards, constants, args.encoding, paid_at_end, True, **further, **of_tables)
+    constants = _pairs("--constant", [part for item in args.constant or () for part in item.split(",")])
+    return open_source(
+        args.model,
+        goal=args.goal and [_label_or_state(text) for text in args.goal],
+        rewards=args.rewards,
+        quantities=args.quantity,
+        weights=_numbers_by_name("--weight", args.weight),
+        constants={name.strip(): value for name, value in constants.items()} or None,
+        encoding=args.encoding,
+        paid_at_end=bool(args.terminal_value),
+        progress=True,
+        columns=args.column and _pairs("--column", args.column),
+        idoutcome=None if args.idoutcome is None else typed_label(args.idoutcome),
+        sheet=args.sheet,
+        observed=args.observed,
+        prior=args.prior,
+    )
 
 
 def limit_options(args: argparse.Namespace) -> dict[str, Any]:
     """The limits on quantities, as `solve` and `export_lp` take them."""
     return {
-        "mean_at_most": numbers_by_name("--mean-at-most", args.mean_at_most),
-        "mean_at_least": numbers_by_name("--mean-at-least", args.mean_at_least),
+        "mean_at_most": _numbers_by_name("--mean-at-most", args.mean_at_most),
+        "mean_at_least": _numbers_by_name("--mean-at-least", args.mean_at_least),
     }
 
 
-def numbers_by_name(option: str, items: list[str] | None) -> dict[str, float] | None:
+def _numbers_by_name(option: str, items: list[str] | None) -> dict[str, float] | None:
     """The values of an option that takes NAME=NUMBER. A name may hold an equals sign."""
     numbers: dict[str, float] = {}
     for item in items or []:

@@ -8,8 +8,8 @@ import numpy as np
 
 from cvarlp.model._mdp import MDP
 from cvarlp.readers._source import Source
-from cvarlp.readers.prism._read import checker_format, open_checker
-from cvarlp.readers.tables._read import open_source
+from cvarlp.readers.prism._read import model_checker_format, open_model_checker_file
+from cvarlp.readers.tables._read import open_table
 from cvarlp.support._arguments import printable, show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Label, Sense, Start, TerminalValue
@@ -99,37 +99,46 @@ def read(
     if not isinstance(observed, bool | np.bool_):
         raise ModelError(f"observed must be True or False, not {show(observed)}")
     of_tables["observed"] = observed or None
-    opened = open_any(
-        source, goal, rewards, constants, encoding, terminal_value is not None, False, quantities, weights, **of_tables
+    opened = open_source(
+        source,
+        goal=goal,
+        rewards=rewards,
+        quantities=quantities,
+        weights=weights,
+        constants=constants,
+        encoding=encoding,
+        paid_at_end=terminal_value is not None,
+        **of_tables,
     )
-    ends = {"goal": None if checker_format(source) else goal, "terminal_value": terminal_value}
+    ends = {"goal": None if model_checker_format(source) else goal, "terminal_value": terminal_value}
     return opened.build(opened.complete(discount=discount, start=start, sense=sense, horizon=horizon, **ends))
 
 
-def open_any(
+def open_source(
     source: Any,
+    *,
     goal: Any,
     rewards: Any,
+    quantities: Any,
+    weights: Any,
     constants: Any,
     encoding: str | None,
     paid_at_end: bool,
     progress: bool = False,
-    quantities: Any = None,
-    weights: Any = None,
     **of_tables: Any,
 ) -> Source:
-    """Read a source of any kind.
+    """Read a table or a model checker's file. `of_tables` holds the arguments that only tables take.
 
-    A checker's file takes its `goal` now, and has the states among its settings. A table's is left to the caller.
+    A model checker's file needs its `goal` now, and puts the goal's states among its settings. For a table the goal is
+    left to the caller.
     """
     if weights is not None and rewards is not None:
         raise ModelError("give rewards or weights, not both")
-    if not checker_format(source):
+    if not model_checker_format(source):
         if constants is not None:
             raise ModelError("constants are for PRISM and JANI files; a table has none")
-        further = {"paid_at_end": paid_at_end, "quantities": quantities, "weights": weights}
-        return open_source(source, encoding=encoding, rewards=rewards, **further, **of_tables)
+        return open_table(source, rewards, quantities, weights, encoding, paid_at_end, **of_tables)
     for name, value in of_tables.items():
         if value is not None:
             raise ModelError(f"{name} is for tables, and does not apply to {printable(os.fspath(source))}")
-    return open_checker(source, goal, rewards, constants, encoding, progress, quantities, weights)
+    return open_model_checker_file(source, goal, rewards, constants, encoding, progress, quantities, weights)

@@ -1,4 +1,4 @@
-"""From a checker's file, and the user's goal, rewards and constants, to a `Source`."""
+"""From a file of PRISM or Storm, and the user's goal, rewards and constants, to a `Source`."""
 
 import os
 import re
@@ -37,7 +37,7 @@ _SUFFIX = re.compile(
 
 
 @dataclass(frozen=True, kw_only=True)
-class CheckerSource(Source):
+class ModelCheckerSource(Source):
     """The contents of a model checker's file.
 
     Its numbers are costs unless the user says otherwise, and its start is the one `initial` state.
@@ -45,9 +45,6 @@ class CheckerSource(Source):
 
     contents: Contents
     initial: list[Label]
-
-    def complete(self, **given: Any) -> dict[str, Any]:
-        return self.settings | {name: value for name, value in given.items() if value is not None}
 
     def build(self, settings: Mapping[str, Any]) -> MDP:
         if settings["start"] is None:
@@ -64,22 +61,22 @@ class CheckerSource(Source):
             raise Incomplete(f"{self.contents.name} needs a goal: {error}", self.contents) from None
 
 
-def checker_format(source: Any) -> str | None:
-    """The suffix, if `source` names a checker's file."""
+def model_checker_format(source: Any) -> str | None:
+    """The suffix that shows the format, if `source` is the name of a model checker's file."""
     found = _SUFFIX.search(os.fsdecode(source)) if isinstance(source, str | os.PathLike) else None
     return found[1].lower() if found else None
 
 
-def open_checker(
+def open_model_checker_file(
     path: Any,
     goal: Any,
     rewards: Any,
     constants: Any,
     encoding: str | None,
     progress: bool,
-    quantities: Any = None,
-    weights: Any = None,
-) -> CheckerSource:
+    quantities: Any,
+    weights: Any,
+) -> ModelCheckerSource:
     """Read a model checker's file. Text in `goal` names a label, or is an expression; anything else is a state."""
     notes: list[str] = []
     file = _open(Path(path), rewards, encoding, notes)
@@ -94,7 +91,7 @@ def open_checker(
     structure = offered.structure(rewards) if weights is None else names[0]
 
     def built(structure: str | None) -> Explicit:
-        """Storm builds one structure at a time. It finds the states in the same order each time."""
+        """The model with one reward structure. Storm builds one at a time, with the states in the same order."""
         if isinstance(file, Explicit):
             return file
         return _storm.build(file, structure, values, [item for item in goals if isinstance(item, str)], progress)
@@ -120,14 +117,16 @@ def open_checker(
     initial = states(model.initial())
     settings = {"discount": 1.0, "horizon": None, "sense": "cost", "start": initial[0] if len(initial) == 1 else None}
     settings["goal"] = None if goal is None else states(arrived)
-    return CheckerSource(rows, settings, notes, contents=offered, initial=initial)
+    return ModelCheckerSource(rows, settings, notes, contents=offered, initial=initial)
 
 
 def _open(path: Path, rewards: Any, encoding: str | None, notes: list[str]) -> Explicit | _storm.StormInput:
+    """The model that an explicit format lists, or a program that Storm has yet to build."""
+
     def text_of(file: Path) -> bytes:
         return as_utf8(printable(file), text_bytes(file), encoding, notes)
 
-    name, suffix = printable(path), checker_format(path)
+    name, suffix = printable(path), model_checker_format(path)
     if suffix == "umb":
         if encoding is not None:
             raise ModelError(f"{name} is binary, so it has no encoding")
@@ -151,6 +150,7 @@ def _open(path: Path, rewards: Any, encoding: str | None, notes: list[str]) -> E
 
 
 def _arrived(model: Explicit, goals: list[Any], states: tuple[Label, ...]) -> Flags:
+    """By state, whether it is among the `goals`, each of which is a label, an expression or a state."""
     arrived = np.zeros(model.size, bool)
     index = {} if all(isinstance(goal, str) for goal in goals) else index_of(states)
     for goal in goals:

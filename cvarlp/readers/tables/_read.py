@@ -2,12 +2,10 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,9 +23,10 @@ from cvarlp.readers.tables import _settings, _suspect_labels
 from cvarlp.readers.tables._counted import check_kind, never_left, schema_for, warn_of_twins
 from cvarlp.readers.tables._further_columns import stepped, warn_of_numbers
 from cvarlp.readers.tables._header import PAYOFFS, Schema, outcome_schema, own_title, quantity_role
+from cvarlp.readers.tables._nearby_settings import table_source
 from cvarlp.readers.tables._page_selection import Chosen, choose_outcomes, choose_rewards
 from cvarlp.readers.tables._pages import open_pages
-from cvarlp.readers.tables._rewards import holds_terminal_values, joined
+from cvarlp.readers.tables._rewards import joined
 from cvarlp.readers.tables._sheet import Column, Page, Sheet
 from cvarlp.readers.tables._values import read_label, read_labels, read_numbers
 from cvarlp.support._arguments import is_number, number, show, show_some
@@ -35,20 +34,24 @@ from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Floats, Label
 
 
-def open_source(
+def open_table(
     source: Any,
+    rewards: Any,
+    quantities: Sequence[str] | None,
+    weights: Mapping[str, float] | None,
+    encoding: str | None,
+    paid_at_end: bool,
+    *,
     columns: Mapping[str, str] | None,
     idoutcome: Label,
     sheet: str | Sequence[str] | None,
-    encoding: str | None,
-    rewards: Any = None,
-    paid_at_end: bool = False,
-    quantities: Sequence[str] | None = None,
-    weights: Mapping[str, float] | None = None,
-    observed: bool | None = None,
-    prior: float | None = None,
+    observed: bool | None,
+    prior: float | None,
 ) -> Source:
-    """Read a table. If the model is `paid_at_end`, by terminal values, it needs no rewards."""
+    """Read a table, with the arguments of `read`. A model that is `paid_at_end`, by terminal values, needs no rewards.
+
+    A table is called `written` if `write` made it. Its labels are then escaped, and its settings are above its header.
+    """
     schema, prior = outcome_schema(columns), checked_prior(prior)
     notes: list[str] = []
     pages = open_pages(source, encoding, notes)
@@ -58,6 +61,7 @@ def open_source(
     schema = schema_for(pages, schema, sheet, bool(observed))
     schema, names, payoff = _with_further(schema, pages[0], quantity_names(quantities, weights), weights, rewards)
     chosen = choose_outcomes(pages, schema, sheet, rewards, partial(open_pages, encoding=encoding, notes=notes), notes)
+
     table, written = _one_model(chosen.table, idoutcome), _settings.is_written(chosen.above)
     unread = [name for name in table.unread if not (written and name in PAYOFFS)]
     unread = _suspect_labels.warn_of_columns(chosen.page.name, unread)
@@ -67,6 +71,8 @@ def open_source(
     rows, count = _rows(table, written, names)
     if rows.step_column[1]:
         notes.append(f"step 0 is {rows.step_column[0]} {rows.step_column[1]}")
+
+    paying = table  # The table whose column says whether the numbers are rewards or costs.
     if weights is not None:
         rows = weighted(rows, weights)
     elif not table.columns.keys().isdisjoint(PAYOFFS):
@@ -75,20 +81,18 @@ def open_source(
     elif is_number(rewards):
         rows = replace(rows, reward=np.full(len(rows.state), number("rewards", rewards)))
     else:
-        is_chain, paid_at_end = (
-            "action" not in table.columns,
-            paid_at_end or _settings.has_terminal_values(chosen.above),
-        )
-        if found := choose_rewards(chosen, schema, rows.states, () if is_chain else rows.actions, paid_at_end):
-            name, table = found
-            table = _one_model(table, idoutcome) if "idoutcome" in table.columns else table
-            rows = joined(rows, table, name, is_chain)
+        is_chain, optional = "action" not in table.columns, paid_at_end or _settings.has_terminal_values(chosen.above)
+        if found := choose_rewards(chosen, schema, rows.states, () if is_chain else rows.actions, optional):
+            name, paying = found
+            paying = _one_model(paying, idoutcome) if "idoutcome" in paying.columns else paying
+            rows = joined(rows, paying, name, is_chain)
             if rewards is None:
-                notes.append(f"{'cost' if 'cost' in table.columns else 'reward'}s taken from {name}")
+                notes.append(f"{'cost' if 'cost' in paying.columns else 'reward'}s taken from {name}")
         else:
             notes.append("only the terminal values are paid")
     warn_of_numbers(chosen.page, schema, unread)
-    titles = _titles(chosen.table, table, rows)
+
+    titles = _titles(chosen.table, paying, rows)
     if written:
         own_prior, titles = _settings.written_origin(chosen.above, chosen.table.textual)
         prior = own_prior if prior is None else prior
@@ -96,23 +100,29 @@ def open_source(
         rows = estimated(rows, count, prior, merge=not written)
         notes += [] if written else never_left(rows)
     rows = replace(rows, titles=titles)
-    settings: dict[str, Any] = {}
-    if written or chosen.page.above:
-        known = set(rows.states)
 
-        def label(cell: Any) -> Label:
-            own = read_label(cell, chosen.table.textual, written)
-            return own if written or own in known or read_label(cell) not in known else read_label(cell)
-
-        settings, terminal = _settings.stated(chosen.above, label)
-        rows = replace(rows, states=tuple(index_of([*rows.states, *terminal]))) if terminal else rows
-        if written and known.union(terminal).issuperset(values := settings.get("terminal_value", {})):
-            # A model may hold values for a later horizon, which as a function earn no warning.
-            settings["terminal_value"] = as_function(values)
-    if "cost" in table.columns and settings.get("sense") == "reward":
+    stated = written or bool(chosen.page.above)
+    rows, settings = _stated_settings(rows, chosen, written) if stated else (rows, {})
+    if "cost" in paying.columns and settings.get("sense") == "reward":
         raise ModelError("the table has a cost column, but gives its sense as 'reward'")
-    settings.setdefault("sense", "cost" if "cost" in table.columns else "reward")
-    return _with_neighbours(Source(rows, settings, notes), source, chosen, written or bool(chosen.page.above))
+    settings.setdefault("sense", "cost" if "cost" in paying.columns else "reward")
+    return table_source(rows, settings, notes, source, chosen, stated)
+
+
+def _stated_settings(rows: Rows, chosen: Chosen, written: bool) -> tuple[Rows, dict[str, Any]]:
+    """The rows with any terminal states that only the settings name, and those settings."""
+    known = set(rows.states)
+
+    def label(cell: Any) -> Label:
+        own = read_label(cell, chosen.table.textual, written)
+        return own if written or own in known or read_label(cell) not in known else read_label(cell)
+
+    settings, terminal = _settings.stated(chosen.above, label)
+    if terminal:
+        rows = replace(rows, states=tuple(index_of([*rows.states, *terminal])))
+    if written and known.union(terminal).issuperset(values := settings.get("terminal_value", {})):
+        settings["terminal_value"] = as_function(values)  # A model may hold values for a later horizon.
+    return rows, settings
 
 
 def _with_further(
@@ -144,6 +154,7 @@ def _number_or_name(rewards: Any, pages: list[Page]) -> Any:
 
 
 def _titles(table: Sheet, paying: Sheet, rows: Rows) -> Titles:
+    """The own names of the columns of a `table`. That of the reward or cost comes from the `paying` one."""
     state, action = (own_title(role, table.names.get(role)) for role in ("state", "action"))
     payoff = "".join(own_title(role, paying.names.get(role)) for role in PAYOFFS)
     step, first = rows.step_column
@@ -151,7 +162,10 @@ def _titles(table: Sheet, paying: Sheet, rows: Rows) -> Titles:
 
 
 def _rows(table: Sheet, written: bool, quantities: Sequence[str]) -> tuple[Rows, Floats | None]:
-    """The outcomes of a table, and their counts if it has no probabilities. What it does not have is 0 or 1 for now."""
+    """The outcomes of a table, and their counts if it has no probabilities.
+
+    With counts each probability is 1 for now, and with no column of rewards each reward is 0.
+    """
     # A quantity with no column of its own is the one that was mapped as the payoff.
     paid = [*table.columns.keys() & PAYOFFS]
     roles = [role if (role := quantity_role(name)) in table.columns else paid[0] for name in quantities]
@@ -176,7 +190,7 @@ def _rows(table: Sheet, written: bool, quantities: Sequence[str]) -> tuple[Rows,
     rows = stepped(rows, table)
     if written:
         # A label that `write` would have escaped was put there later.
-        cells = [cell for role in ("state", "action", "next_state") for cell in _values(table, role)]
+        cells = [cell for role in ("state", "action", "next_state") for cell in _texts(table, role)]
         later = {cell.strip() for cell in cells if table.textual and not re.match(r"\s*(\w|'|-\d)", cell)}
         _suspect_labels.warn_of_labels(rows, lambda label: label not in later)
         return rows, count
@@ -186,12 +200,13 @@ def _rows(table: Sheet, written: bool, quantities: Sequence[str]) -> tuple[Rows,
     return without_remainders(rows), count
 
 
-def _values(table: Sheet, role: str) -> list[str]:
+def _texts(table: Sheet, role: str) -> list[str]:
     column = table.columns.get(role)
     return [value for value in column.values if isinstance(value, str)] if isinstance(column, Column) else []
 
 
 def _one_model(table: Sheet, chosen: Label) -> Sheet:
+    """The rows of the `chosen` model, in a table whose idoutcome column may hold several."""
     if "idoutcome" not in table.columns:
         if chosen is not None:
             raise ModelError(f"the table has no idoutcome column in which to find {show(chosen)}")
@@ -202,44 +217,3 @@ def _one_model(table: Sheet, chosen: Label) -> Sheet:
     if chosen not in labels:
         raise ModelError(f"the idoutcome column holds the models {show_some(labels)}; choose one with idoutcome")
     return table.only(np.flatnonzero(model == labels.index(chosen)))
-
-
-def _with_neighbours(own: Source, source: Any, chosen: Chosen, settled: bool) -> Source:
-    """Add what the titles say, unless the settings are `settled`, and then the tables beside this one."""
-    found: dict[str, tuple[str, Callable[[], Page]]] = {}
-    for title in "parameters", "initial":
-        if isinstance(source, str | os.PathLike) and (path := _beside(Path(source), f"{title}.csv")):
-            found[title] = path.name, partial(_first_page, path)
-        else:
-            for page in chosen.others:
-                if normal(page.stem) == title:
-                    found[title] = page.title, partial(lambda page: page, page)
-    remarks = (
-        [] if settled else list(_settings.remarks(chosen.page, chosen.above + chosen.table.comments, own.rows.states))
-    )
-    beside: dict[str, tuple[str, Callable[[], Any]]] = {}
-    for remark in remarks:
-        if remark.name in ("discount", "start") and sum(other.name == remark.name for other in remarks) == 1:
-            beside[remark.name] = remark.place, partial(lambda value: value, remark.value)
-    for name, title, parse in (
-        ("discount", "parameters", _settings.discount_in),
-        ("start", "initial", _settings.start_in),
-    ):
-        if title in found:
-            beside[name] = found[title][0], partial(lambda parse, page: parse(page()), parse, found[title][1])
-    for page in filter(holds_terminal_values, chosen.others):
-        remarks.append(_settings.Remark("terminal_value", page.name, page.stem))
-    if "parameters" in found and not settled:
-        with suppress(ModelError):
-            remarks += _settings.parameters(found["parameters"][1](), own.rows.states)
-    return _settings.TableSource(own.rows, own.settings, own.notes, beside, remarks)
-
-
-def _beside(path: Path, name: str) -> Path | None:
-    """The file of this name in the same folder, in any letter case, as Windows and macOS would find it."""
-    any_case = "".join(f"[{letter}{letter.upper()}]" for letter in name)
-    return next(filter(Path.is_file, chain([path.parent / name], path.parent.glob(any_case))), None)
-
-
-def _first_page(path: Path) -> Page:
-    return open_pages(path, None, [])[0]

@@ -1,59 +1,21 @@
-"""The settings that come with a table: above its header, or in tables beside it."""
+"""The settings in the rows above the header of a table that `write` made, or in the keys of a JSON object."""
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 from cvarlp.model._counts import checked_prior
-from cvarlp.model._remainders import settled
 from cvarlp.model._rows import Titles, checked_titles
-from cvarlp.readers._names import normal
-from cvarlp.readers._source import Source
-from cvarlp.readers.tables import _header
-from cvarlp.readers.tables._sheet import Column, Numbered, Page, blank, is_comment, trimmed
-from cvarlp.readers.tables._values import read_label, read_labels, read_number, read_numbers
+from cvarlp.readers.tables._sheet import Numbered, blank, is_comment, trimmed
+from cvarlp.readers.tables._values import read_label, read_number
 from cvarlp.support._arguments import show
 from cvarlp.support._csv import cell as as_cell
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Label
-from cvarlp.support._warn import warn
 
 # Version 2 adds goals and terminal values, version 3 steps and quantities, and version 4 counts and titles.
 FORMATS = "cvarlp-table 1", "cvarlp-table 2", "cvarlp-table 3", "cvarlp-table 4"
-_SPOKEN = {
-    "discount": "discount discountfactor gamma",
-    "start": "start startstate initialstate",
-    "horizon": "horizon",
-    "goal": "goal goals goalstate terminal terminalstates",
-    "terminal_value": "terminalvalue terminalvalues",
-    "sense": "sense objective",
-}
-_SETTING = {word: name for name, words in _SPOKEN.items() for word in words.split()}
-
-
-class Remark(NamedTuple):
-    """What a title, a comment or a table of parameters says of a setting, in no fixed form."""
-
-    name: str
-    place: str
-    value: Any
-
-
-@dataclass(frozen=True)
-class TableSource(Source):
-    remarks: Sequence[Remark] = field(default_factory=list)
-
-    def complete(self, **given: Any) -> dict[str, Any]:
-        settings = super().complete(**given)
-        for name, place, value in self.remarks:
-            if settings.get(name) is None or (name == "sense" and not given.get(name) and settings[name] != value):
-                warn(f"{place} seems to give the {name} as {show(value)}, which is not read; pass {name} to use it")
-        return settings
 
 
 def is_written(above: Sequence[Numbered]) -> bool:
@@ -125,63 +87,11 @@ def stated(above: Sequence[Numbered], label: Callable[[Any], Label]) -> tuple[di
     return settings, terminal
 
 
-def remarks(page: Page, above: Sequence[Numbered], states: Sequence[Label]) -> Iterator[Remark]:
-    """The remarks in rows such as ``Discount | 0.9`` or ``# horizon: 12``, if the setting could have that value."""
-    for line, cells in above:
-        cells = [cell for cell in cells if not blank(cell)]
-        if cells and (found := re.fullmatch(r"([^:=,;\t]+)[:=,;\t](.*\S.*)", str(cells[0]))):
-            cells = [found[1], ",".join([found[2], *map(str, cells[1:])]).strip()]
-        if len(cells) >= 2 and (name := _SETTING.get(normal(cells[0]).rstrip(":="))):
-            with suppress(ModelError):
-                value = read_number(cells[1]) if name == "discount" else read_label(cells[1])
-                if name == "sense":
-                    value = "cost" if re.match("cost|min", normal(value)) else None
-                fits = {"discount": lambda v: 0 <= v <= 1, "horizon": lambda v: type(v) is int, "sense": bool}
-                if fits.get(name, states.__contains__)(value) and (len(cells) == 2 or name != "start"):
-                    yield Remark(name, page.place(line), value)
-
-
-def parameters(page: Page, states: Sequence[Label]) -> list[Remark]:
-    """The remarks in a table of parameters, which may be about something else altogether."""
-    with suppress(ModelError):
-        table = page.table(_header.PARAMETERS)
-        names, values = (_cells(table.columns[role]) for role in ("parameter", "value"))
-        return list(remarks(page, [(0, row) for row in zip(names, values, strict=True)], states))
-    return []
-
-
-def discount_in(page: Page) -> float | None:
-    table = page.table(_header.PARAMETERS)
-    names, values = (_cells(table.columns[role]) for role in ("parameter", "value"))
-    rows = [row for row, name in enumerate(names) if normal(name) == "discount"]
-    try:
-        if len(rows) > 1:
-            raise ModelError("is given twice")
-        return read_number(values[rows[0]], ".") if rows else None
-    except ModelError as error:
-        raise ModelError(f"{table.place(rows[-1])}: the discount {error}") from None
-
-
-def start_in(page: Page) -> Mapping[Label, float]:
-    table = page.table(_header.INITIAL)
-    (chances,), (labels, (state,)) = (read_numbers(table, ["probability"]), read_labels(table, ["state"], False))
-    chances = settled(chances, np.array([0, len(chances)]), table.place)
-    start: dict[Label, float] = {}
-    for row, index in enumerate(state):
-        if labels[index] in start:
-            raise ModelError(f"{table.place(row)}: state {show(labels[index])} is listed twice")
-        start[labels[index]] = float(chances[row])
-    return start
-
-
 def _keyed(above: Sequence[Numbered]) -> Iterator[tuple[str, Sequence[Any]]]:
+    """The key and the other cells of each row such as ``# discount,0.9``."""
     for _, cells in above:
         if is_comment(cells):
             # The table may have been given another delimiter by a tool that leaves comments as they are.
             if len(trimmed(cells)) == 1 and (found := re.fullmatch(r"# \w+([,\t;]).*", cells[0])):
                 cells = next(csv.reader([cells[0]], delimiter=found[1]))
             yield cells[0].strip()[1:].strip().casefold(), cells[1:]
-
-
-def _cells(column: Any) -> list[Any]:
-    return [column.values[code] for code in column.codes] if isinstance(column, Column) else column.tolist()
