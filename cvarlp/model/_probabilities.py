@@ -15,11 +15,11 @@ _MOST = 0.02  # No rounding excuses more, however many outcomes share it.
 
 
 def check_sums(
-    probability: Floats, pointer: Ints, describe: Callable[[int], str], explain: Callable[[int], str] = lambda _: ""
+    probability: Floats, pointer: Ints, describe: Callable[[int], str], explain: Callable[[Ints], str] = lambda _: ""
 ) -> None:
     """Check each distribution ``probability[pointer[i] : pointer[i + 1]]``, as the user wrote it.
 
-    `describe` names a distribution, and `explain` gives the end of the error: the likely cause, if one is known.
+    `describe` names a distribution. `explain` gets all that are wrong, and gives the end of the error about the first.
     """
     sums = np.add.reduceat(probability, pointer[:-1])
     off = np.flatnonzero(np.abs(sums - 1) > _SILENT)
@@ -31,7 +31,7 @@ def check_sums(
     wrong = off[np.abs(sums[off] - 1) >= np.clip(slack * (1 - 1e-9), _FLOAT32, _MOST)]
     if len(wrong):
         pair = wrong[0]
-        raise ModelError(f"{describe(pair)}: the probabilities sum to {sums[pair]:.12g}, not 1{explain(pair)}")
+        raise ModelError(f"{describe(pair)}: the probabilities sum to {sums[pair]:.12g}, not 1{explain(wrong)}")
     others = f" and {len(off) - 1:,} more" if len(off) > 1 else ""
     warn(f"{describe(off[0])}{others}: rescaled rounded probabilities that sum to {sums[off[0]]:.12g}")
 

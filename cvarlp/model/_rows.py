@@ -11,6 +11,7 @@ from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Floats, Ints, Label
 
 EVERY_STEP = -1  # Of a row that holds at each step where its state and action have no rows of their own.
+_NAMED = 5  # The further bad rows that one error names.
 
 
 class Titles(NamedTuple):
@@ -103,6 +104,10 @@ class Rows:
             pair += f", {self.name_step(int(self.step[row]))}"
         return pair if self.place is None else f"{self.place(int(row))}: {pair}"
 
+    def others(self, wrong: Ints) -> str:
+        """The `also_wrong` of these rows, or nothing if the source has no places."""
+        return "" if self.place is None else also_wrong(wrong, self.place)
+
 
 def group_rows(*columns: Ints | Floats) -> tuple[Ints, Ints]:
     """Group the rows that agree in every column. Returns each group's first row, and each row's group.
@@ -114,3 +119,13 @@ def group_rows(*columns: Ints | Floats) -> tuple[Ints, Ints]:
         values, rank = np.unique(column, return_inverse=True)
         _, first, group = np.unique(group * len(values) + rank, return_index=True, return_inverse=True)
     return first, group
+
+
+def also_wrong(wrong: Ints, place: Callable[[int], str]) -> str:
+    """The end of an error about the first of some `wrong` rows: where the others are, so that one run shows them."""
+    if len(wrong) < 2:
+        return ""
+    source = place(int(wrong[0])).rpartition(", ")[0] + ", "
+    named = [place(row).removeprefix(source) for row in wrong[1 : 1 + _NAMED].tolist()]
+    more = len(wrong) - 1 - len(named)
+    return f" (also wrong: {'; '.join(dict.fromkeys(named))}{f'; and {more:,} more' if more else ''})"

@@ -1,7 +1,7 @@
 """The outcome table: validated, sorted and flat. Every source of models ends here."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,10 +96,13 @@ def build_table(rows: Rows, sign: float, size: int, owner: Ints, successor: Ints
     order, pairs = _grouped(owner, rows.action, len(rows.actions))
     probability = rows.probability if order is None else rows.probability[order]
 
-    def row_of(pair: int) -> int:
-        return int(pairs.outcomes[pair] if order is None else order[pairs.outcomes[pair]])
+    def first_row(pair: Any) -> Any:
+        return pairs.outcomes[pair] if order is None else order[pairs.outcomes[pair]]
 
-    check_sums(probability, pairs.outcomes, lambda p: rows.describe(row_of(p)), lambda p: cause_of_sum(rows, row_of(p)))
+    def explain(wrong: Ints) -> str:
+        return cause_of_sum(rows, first_row(wrong[0])) + rows.others(first_row(wrong))
+
+    check_sums(probability, pairs.outcomes, lambda pair: rows.describe(first_row(pair)), explain)
     if not probability.all():
         possible = np.flatnonzero(probability)
         order, probability = possible if order is None else order[possible], probability[possible]
@@ -201,13 +204,14 @@ def _check_numbers(rows: Rows, payoff: str) -> None:
         raise ModelError("the model has no outcomes")
     check_size(max(len(rows.state), len(rows.states)))
     if not (rows.probability.min() >= 0 and rows.probability.max() <= _ABOVE_ONE):
-        row = int(((rows.probability >= 0) & (rows.probability <= _ABOVE_ONE)).argmin())
+        wrong = np.flatnonzero(~((rows.probability >= 0) & (rows.probability <= _ABOVE_ONE)))
+        row = int(wrong[0])
         problem = f"the probability {show(rows.probability[row])} is not between 0 and 1"
-        raise ModelError(f"{rows.describe(row)}: {problem}{cause_of_range(rows, row)}")
+        raise ModelError(f"{rows.describe(row)}: {problem}{cause_of_range(rows, row)}{rows.others(wrong)}")
     largest = np.maximum(rows.reward.max(), -rows.reward.min())
     if not largest <= MAX_REWARD:
-        row = int((np.abs(rows.reward) <= MAX_REWARD).argmin())
-        value = show(rows.reward[row])
-        raise ModelError(f"{rows.describe(row)}: the {payoff} {value} is not a number within ±{MAX_REWARD:g}")
+        wrong = np.flatnonzero(~(np.abs(rows.reward) <= MAX_REWARD))
+        problem = f"the {payoff} {show(rows.reward[wrong[0]])} is not a number within ±{MAX_REWARD:g}"
+        raise ModelError(f"{rows.describe(wrong[0])}: {problem}{rows.others(wrong)}")
     if 0 < largest < 1 / MAX_REWARD:
         raise ModelError(f"every {payoff} is under {1 / MAX_REWARD:g} in size, too small to bound; use a smaller unit")

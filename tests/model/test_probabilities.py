@@ -135,7 +135,7 @@ def test_a_negative_probability_past_rounding(worst, negative):
         ([("a b", "go", 1, 0.5, 0), ("a\xa0b ", "go", 2, 0.5, 0)], "states .* case or spacing"),
         ([("a b", "go on", 1, 0.5, 0), ("a b", "Go  on", 2, 0.5, 0)], "actions 'go on' and 'Go  on'"),
         ([("a b", 1, 1, 0.5, 0), ("a b", "1", 2, 0.5, 0)], "actions 1 and '1'.*one is text"),
-        ([("a b", "go", 1, 0.5, 0), ("a b", "stop", 1, 0.4, 0)], "not 1$"),
+        ([("a b", "go", 1, 0.5, 0), ("a b", "stop", 1, 0.4, 0)], r"not 1 \(also wrong: row 2\)$"),
         ([(0, 0, 0, 0.2, 0), (1, 0, 0, 0.8, 0), (0, 0, 1, 0.3, 0), (1, 0, 1, 0.7, 0)], "transposed"),
         ([(0, 0, 0, 0.2, 0), (0, 0, 1, 0.8, 0), (0, 0, 1, 0.8, 0)], "listed twice"),
         ([(0, 0, 0, 20, 0), (0, 0, 1, 80, 0)], "percentages"),

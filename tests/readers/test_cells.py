@@ -208,3 +208,33 @@ def test_merged_and_struck_cells(load):
     assert load(saved(lambda f: FRAME.set_index(COLUMNS[:3]).to_excel(f, engine="openpyxl"))) == TRUE
     with pytest.warns(cvarlp.ModelWarning, match="row 4: B4 is struck through"):
         load(workbook(change=lambda page: setattr(page["B4"], "font", openpyxl.styles.Font(strike=True))))
+
+
+@pytest.mark.parametrize(
+    ("row", "first"),
+    [
+        ("{0},go,end,1,x{0}", "line 2: the reward 'x0' is not a number"),
+        ("{0},,end,1,1", "line 2: the action is empty"),
+        ("{0},go,end,0.5,1", "line 2: state 0, action 'go': the probabilities sum to 0.5, not 1"),
+        ("{0},go,end,-1,1", "line 2: state 0, action 'go': the probability -1.0 is not between 0 and 1"),
+    ],
+)
+def test_one_error_names_the_other_bad_rows(text, row, first):
+    lines = [row.format(state) if state != 1 else "1,go,end,1,1" for state in range(9)]
+    with pytest.raises(cvarlp.ModelError) as caught:
+        text("\n".join([",".join(COLUMNS), *lines]))
+    assert first in str(caught.value)
+    assert str(caught.value).endswith(" (also wrong: line 4; line 5; line 6; line 7; line 8; and 2 more)")
+
+
+@pytest.mark.parametrize("foot", ["Total,,,2,-1250", ",,Sum,2,-1250", ",,,,-1250", "TOTAL,-1250"])
+def test_a_row_of_totals_is_named_as_one(text, foot):
+    with pytest.raises(cvarlp.ModelError, match="line 5 looks like a row of totals"):
+        text(f"{CSV.rstrip()}\n{foot}\n")
+
+
+def test_a_frame_with_totals_and_a_state_called_total():
+    with pytest.raises(cvarlp.ModelError, match="row 4 looks like a row of totals"):
+        cvarlp.read(pd.concat([FRAME, pd.DataFrame({"state": ["Total"], "reward": [3.0]})]), **SETTINGS)
+    named = pd.DataFrame([("total", "sum", "total", 1.0, 1.0)], columns=COLUMNS)
+    assert cvarlp.read(named, discount=0.5, start="total").states == ("total",)

@@ -14,14 +14,13 @@ from cvarlp.readers._names import normal, role_of
 from cvarlp.readers._outcomes import UNPAID
 from cvarlp.readers.tables._header import MOST_TITLE_ROWS, PAYOFFS, Schema
 from cvarlp.readers.tables._sheet import Column, Numbered, Page, Sheet, blank, is_comment, is_rule, trimmed
-from cvarlp.readers.tables._suspect_labels import refuse_unmapped_action
+from cvarlp.readers.tables._suspect_labels import refuse_unmapped_action, says_total
 from cvarlp.readers.tables._values import read_label, read_number
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._warn import warn
 
 _SAMPLE = 20  # Rows that show whether a line is the header.
-_SUMS = {"total", "totals", "sum", "rowsum", "rowtotal", "grandtotal", "\u03c3"}
 _ZERO = re.compile(r"[0.,%\s\u2013\u2014-]*")
 
 
@@ -55,7 +54,7 @@ class Matrix:
         for line, cells in self.rows:
             cells = [*cells, *[None] * (width - len(cells))]
             label = cells[self.labels]
-            if normal(label) in _SUMS or (sum(not blank(c) for c in cells) == 1 and key(label) not in keys):
+            if says_total(label) or (sum(not blank(c) for c in cells) == 1 and key(label) not in keys):
                 continue
             if not all(blank(cells[i]) for i in chain(unlabelled, range(width, len(cells)))):
                 raise ModelError(f"{self.page.place(line)} has a value in a column with no label")
@@ -110,7 +109,7 @@ def _fit(
         del roles["action"]  # A state may be called Decision.
     free = [i for i in range(len(head)) if i not in roles.values()]
     corners = [at for at in hits.get("state", [])[:1] or free[:4] + free[-1:] if not is_numeric(head[at])]
-    named = [i for i in free if corners and not (blank(head[i]) or normal(head[i]) in _SUMS or is_prose(sample, i))]
+    named = [i for i in free if corners and not (blank(head[i]) or says_total(head[i]) or is_prose(sample, i))]
     for at in corners:
         body = [i for i in named if i > at] or [i for i in named if i < at]
         keys = {key(head[i]) for i in body}

@@ -19,15 +19,17 @@ from cvarlp.model._rows import Rows, Titles
 from cvarlp.readers._names import normal
 from cvarlp.readers._outcomes import ONLY_ACTION
 from cvarlp.readers._source import Source
-from cvarlp.readers.tables import _settings, _suspect_labels
+from cvarlp.readers.tables import _settings
 from cvarlp.readers.tables._counted import check_kind, never_left, schema_for, warn_of_twins
 from cvarlp.readers.tables._further_columns import stepped, warn_of_numbers
 from cvarlp.readers.tables._header import PAYOFFS, Schema, outcome_schema, own_title, quantity_role
 from cvarlp.readers.tables._nearby_settings import table_source
 from cvarlp.readers.tables._page_selection import Chosen, choose_outcomes, choose_rewards
 from cvarlp.readers.tables._pages import open_pages
+from cvarlp.readers.tables._records import plain_cell
 from cvarlp.readers.tables._rewards import joined
-from cvarlp.readers.tables._sheet import Column, Page, Sheet
+from cvarlp.readers.tables._sheet import Column, Page, Sheet, blank
+from cvarlp.readers.tables._suspect_labels import TOTALS, says_total, warn_of_columns, warn_of_labels
 from cvarlp.readers.tables._values import read_label, read_labels, read_numbers
 from cvarlp.support._arguments import is_number, number, show, show_some
 from cvarlp.support._errors import ModelError
@@ -62,9 +64,10 @@ def open_table(
     schema, names, payoff = _with_further(schema, pages[0], quantity_names(quantities, weights), weights, rewards)
     chosen = choose_outcomes(pages, schema, sheet, rewards, partial(open_pages, encoding=encoding, notes=notes), notes)
 
+    _refuse_totals(chosen.table)
     table, written = _one_model(chosen.table, idoutcome), _settings.is_written(chosen.above)
     unread = [name for name in table.unread if not (written and name in PAYOFFS)]
-    unread = _suspect_labels.warn_of_columns(chosen.page.name, unread)
+    unread = warn_of_columns(chosen.page.name, unread)
     if payoff is not None and table.columns.keys().isdisjoint(PAYOFFS):
         table.columns[payoff[0]] = table.columns[quantity_role(payoff[1])]
     check_kind(chosen.page.name, table, bool(observed), prior)
@@ -123,6 +126,23 @@ def _stated_settings(rows: Rows, chosen: Chosen, written: bool) -> tuple[Rows, d
     if written and known.union(terminal).issuperset(values := settings.get("terminal_value", {})):
         settings["terminal_value"] = as_function(values)  # A model may hold values for a later horizon.
     return rows, settings
+
+
+def _refuse_totals(table: Sheet) -> None:
+    """Refuse a last row that has numbers but lacks a state or a next state, and has no label but a word for a sum."""
+    if not table.length:
+        return
+    last = {
+        role: plain_cell(column.values[column.codes[-1]] if isinstance(column, Column) else column[-1])
+        for role, column in table.columns.items()
+    }
+    labels = [last.pop(role, None) for role in ("state", "action", "next_state")]
+    empty = [blank(cell) if table.textual else cell is None for cell in labels]  # In a frame, "" is a label.
+    unlabelled = (empty[0] or empty[2]) and all(
+        gap or says_total(cell) for gap, cell in zip(empty, labels, strict=True)
+    )
+    if unlabelled and not all(map(blank, last.values())):
+        raise ModelError(f"{table.place(table.length - 1)} {TOTALS}")
 
 
 def _with_further(
@@ -192,9 +212,9 @@ def _rows(table: Sheet, written: bool, quantities: Sequence[str]) -> tuple[Rows,
         # A label that `write` would have escaped was put there later.
         cells = [cell for role in ("state", "action", "next_state") for cell in _texts(table, role)]
         later = {cell.strip() for cell in cells if table.textual and not re.match(r"\s*(\w|'|-\d)", cell)}
-        _suspect_labels.warn_of_labels(rows, lambda label: label not in later)
+        warn_of_labels(rows, lambda label: label not in later)
         return rows, count
-    _suspect_labels.warn_of_labels(rows)
+    warn_of_labels(rows)
     if count is not None:
         warn_of_twins(rows)
     return without_remainders(rows), count

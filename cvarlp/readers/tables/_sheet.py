@@ -11,7 +11,7 @@ import numpy as np
 
 from cvarlp.model._table import check_size
 from cvarlp.readers.tables._header import MAY_BE_EMPTY, MOST_TITLE_ROWS, Schema
-from cvarlp.readers.tables._suspect_labels import is_error
+from cvarlp.readers.tables._suspect_labels import TOTALS, is_error, says_total
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Floats, Ints
 
@@ -174,6 +174,8 @@ def gather(page: Page, header: Header, positions: Mapping[str, int], rows: Itera
             continue
         if len(cells) > width:
             long_rows, first_long = long_rows + 1, first_long or line
+        if len(cells) < needed and says_total(next(cell for cell in cells if not blank(cell))):
+            raise ModelError(f"{page.place(line)} {TOTALS}")
         if len(cells) < needed or len(cells) > width + 1:
             raise _uneven(page.place(line), len(cells), width)
         for i in kept:

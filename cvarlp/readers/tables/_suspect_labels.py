@@ -29,6 +29,8 @@ _MAYBE_WILD |= {"any state", "all states", "anywhere"}
 _MAYBE_SAME = {"same", "self", "itself", "unchanged", "=", "same state"}
 _RANGE = re.compile(r"(\d+) ?(?:-|\u2013|\.\.\.?|:|to) ?(\d+)|(?:[<>]=?|[\u2264\u2265]) ?(\d+)|(\d+)\+")
 _ACTION = re.compile(r"action.*|a|(act|choice|decision|control|move|option|strateg(y|ie)|treatment)s?(id|name)?")
+_SUMS = {"total", "totals", "sum", "rowsum", "rowtotal", "grandtotal", "\u03c3"}
+TOTALS = "looks like a row of totals; delete it"
 _COMPARED = 500  # The states that a pattern is tried on.
 _FURTHER = {
     "end episodes; name those states with goal": "done terminated terminal isterminal absorbing goal isgoal",
@@ -42,6 +44,11 @@ _FURTHER = {
 
 def is_error(cell: Any) -> bool:
     return isinstance(cell, str) and _ERROR.fullmatch(cell.strip()) is not None
+
+
+def says_total(cell: Any) -> bool:
+    """Whether a cell is the heading of a row or a column of sums."""
+    return normal(cell) in _SUMS
 
 
 def refuse_unmapped_action(place: str, unread: Iterable[Any]) -> None:

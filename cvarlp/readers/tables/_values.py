@@ -12,6 +12,7 @@ from unicodedata import normalize
 import numpy as np
 
 from cvarlp.model._labels import from_json, number_labels, plain
+from cvarlp.model._rows import also_wrong
 from cvarlp.readers.tables._sheet import Column, Sheet
 from cvarlp.readers.tables._suspect_labels import is_error
 from cvarlp.support._arguments import scalar, show
@@ -176,13 +177,18 @@ def _plain_integers(values: Sequence[Any] | Ints, textual: bool) -> bool:
 
 
 def parse_each(sheet: Sheet, role: str, column: Column, parse: Callable[[Any], Any]) -> list[Any]:
-    parsed = []
+    """Parse each distinct cell of a column. The error is about the first bad one, and says where the others are."""
+    parsed, problems = [], {}
     for code, value in enumerate(column.values):
         try:
             parsed.append(parse(value))
         except ModelError as error:
-            problem = str(error).removeprefix("the label ")
-            raise ModelError(f"{sheet.place(column.first_row(code))}: the {role} {problem}") from None
+            problems[code] = str(error).removeprefix("the label ")
+    if problems:
+        wrong = np.flatnonzero(np.isin(column.codes, list(problems)))
+        wrong = wrong if len(wrong) else np.zeros(1, np.int64)  # A matrix may have a column that no outcome uses.
+        problem = problems.get(column.codes[wrong[0]], problems[min(problems)])
+        raise ModelError(f"{sheet.place(int(wrong[0]))}: the {role} {problem}{also_wrong(wrong, sheet.place)}")
     return parsed
 
 
