@@ -14,7 +14,7 @@ from cvarlp.evaluation._given_policy import plan_for
 from cvarlp.evaluation._policy_file import read_policy
 from cvarlp.evaluation._simulate import simulate
 from cvarlp.explanation._decisions import listing_for
-from cvarlp.explanation._evidence import relied_on
+from cvarlp.explanation._evidence import driver_rows, relied_on
 from cvarlp.explanation._names import Names
 from cvarlp.model._counts import FEW, NEVER_LISTED, Pair
 from cvarlp.model._mdp import MDP, counts_of
@@ -32,7 +32,6 @@ from cvarlp.tradeoffs._uncertainty import MOST_DRAWS, Uncertainty, middle, neede
 
 Aim = CVaR | Target | VaR
 _SHOWN = 5
-_TELLING = 0.01  # The least share of the spread that is worth a line.
 
 
 def load_policy(path: str, mdp: MDP, args: argparse.Namespace) -> Policy:
@@ -145,9 +144,8 @@ class Review:
             better, worse = (doubt.gains > 0).sum(), (doubt.gains < 0).sum()
             print(f"  the plan beats {self.name} in {better:,} of them, and is beaten in {worse:,}")
             print(f"  its gain is {span(doubt.gains)} in 90% of them")
-        if drivers := [driver for driver in doubt.drivers[:_SHOWN] if driver.share >= _TELLING]:
+        if rows := driver_rows(doubt, names, _SHOWN):
             print("\nthe estimates that matter most:\n")
-            rows = [(names.pair(d.state, d.action, d.step), f"{d.observations:,g}", f"{d.share:.0%}") for d in drivers]
             print_table(["choice", "observations", "share of the spread"], rows, 1)
 
 

@@ -141,7 +141,7 @@ class Listing:
         columns = {"step": [str(row.step) for row in rows]} if self.has_steps else {}
         columns["state"] = [printable(row.state) for row in rows]
         if ranges.crossed[entries].any():
-            columns[ranges.title] = ranges.in_words(entries)
+            columns[ranges.title(self.mdp.sense)] = ranges.in_words(entries)
         chances = [f" (with chance {row.probability:.3g})" if row.probability < 1 else "" for row in rows]
         return columns | {"action": [printable(row.action) + told for row, told in zip(rows, chances, strict=True)]}
 

@@ -16,7 +16,7 @@ from cvarlp.support._digits import percent
 from cvarlp.tradeoffs._uncertainty import Uncertainty, middle
 
 _ROWS = 8
-_TELLING = 0.01  # The least share of the spread that is worth a row.
+_LEAST_SHARE = 0.01  # Of the spread, for an estimate to be listed.
 
 
 def relied_on(listing: Listing) -> list[tuple[Pair, float]]:
@@ -70,8 +70,14 @@ def _figure(objective: CVaR | Target | VaR, payoff: str) -> str:
     return f"blend of the overall average and the {tail}" if objective.mean_weight else tail
 
 
+def driver_rows(doubt: Uncertainty, names: Names, most: int) -> list[tuple[str, str, str]]:
+    """The estimates that matter most, as rows of text: the choice, its observations and its share of the spread."""
+    drivers = [driver for driver in doubt.drivers[:most] if driver.share >= _LEAST_SHARE]
+    return [(names.pair(d.state, d.action, d.step), f"{d.observations:,g}", f"{d.share:.0%}") for d in drivers]
+
+
 def _draws(doubt: Uncertainty, names: Names) -> dict[str, Any]:
-    gains, drivers = doubt.gains, [driver for driver in doubt.drivers[:_ROWS] if driver.share >= _TELLING]
+    gains = doubt.gains
     return {
         "count": len(doubt.values),
         "figure": _figure(doubt.objective, names.payoff),
@@ -80,5 +86,5 @@ def _draws(doubt: Uncertainty, names: Names) -> dict[str, Any]:
         "gains": None if gains is None else middle(gains, 0.9),
         "better": None if gains is None else int((gains > 0).sum()),
         "worse": None if gains is None else int((gains < 0).sum()),
-        "drivers": [(names.pair(d.state, d.action, d.step), f"{d.observations:,g}", f"{d.share:.0%}") for d in drivers],
+        "drivers": driver_rows(doubt, names, _ROWS),
     }

@@ -70,9 +70,9 @@ class Ranges(NamedTuple):
         slack = _SAMPLED * float(np.ptp([*least[met], *greatest[met]])) if found.episodes and len(met) else 0.0
         return Ranges(_spans(low)[draw], by_entry, crossed[draw], room[draw], slack, decimals, noise, model.sign)
 
-    @property
-    def title(self) -> str:
-        return "budget" if self.totals is None else f"{'reward' if self.sign > 0 else 'cost'} so far"
+    def title(self, payoff: str) -> str:
+        """What the ranges are of, given the word for what is totalled."""
+        return "budget" if self.totals is None else f"{payoff} so far"
 
     def shown(self, entries: Ints) -> Floats:
         """The entries' ends that are crossed. Where totals have `decimals`, they are the first and the last total."""

@@ -92,7 +92,7 @@ def _table(listing: Listing, runs: list[Run], names: Names) -> dict[str, Any]:
         frequency = listing.walk.usage.frequency
         choosing = _with_a_choice(listing, listing.ranked(frequency))
         once = len(runs_of(listing, choosing, frequency)) == len(choosing)
-    rows, title = [], "budget" if ranges.totals is None else f"{names.payoff} so far"
+    rows, title = [], ranges.title(names.payoff)
     for row, entry, words, run in zip(listing.rows(shown), shown, ranges.in_words(shown), runs, strict=False):
         when = []
         if row.step is not None:

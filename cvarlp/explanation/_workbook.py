@@ -111,7 +111,7 @@ def _grid(listing: Listing, names: Names) -> _Layout | None:
     rows = [[_plain(s), *(_lines(cases[steps[0]].get(s, [])) for steps in columns)] for s in states]
     guide = f"Find the row by {state} and the column by {step}. The cell gives the {names.titles.action or 'action'}."
     if listing.ranges.crossed[entries].any():
-        guide += f' An "if" is about the {_memory(listing, names)}.'
+        guide += f' An "if" is about the {listing.ranges.title(names.payoff)}.'
     return _Layout(
         f"{guide} Only situations that arise under this plan are shown; the next sheet has all.", header, rows
     )
@@ -130,7 +130,7 @@ def _list(listing: Listing, names: Names) -> _Layout:
     if listing.has_steps:
         columns.append((names.titles.step or "Step", (names.step_numbers(run.first, run.last) for run in runs)))
     if ranges.crossed[entries].any():
-        memory = _memory(listing, names)
+        memory = listing.ranges.title(names.payoff)
         columns.append((memory[0].upper() + memory[1:], (words[int(run.entries[0])] for run in runs)))
     columns.append((names.titles.action or "Action", (_plain(rule.action) for rule in rules)))
     if any(rule.probability < 1 for rule in rules):
@@ -139,10 +139,6 @@ def _list(listing: Listing, names: Names) -> _Layout:
     rows = list(map(list, zip(*(cells for _, cells in columns), strict=True)))
     guide = f"Find the row that fits the situation. It gives the {names.titles.action or 'action'}."
     return _Layout(guide, [title for title, _ in columns], rows)
-
-
-def _memory(listing: Listing, names: Names) -> str:
-    return "budget" if listing.ranges.totals is None else f"{names.payoff} so far"
 
 
 def _notes(listing: Listing, names: Names) -> Iterator[str]:
