@@ -12,7 +12,7 @@ _GROUPS = {
     "the problem": "--start --horizon --discount --discount-rate --goal --terminal-value --cost",
     "the aim": "--alpha --confidence --mean-weight --var --target --cvar-limit --mean-at-most --mean-at-least",
     "checking the plan": "--compare --draws",
-    "the output": "--report --title --unit --policy --save --plot --output --json",
+    "the output": "--report --title --compare-name --unit --policy --save --plot --output --json",
 }
 # These are only named, unless all is asked for.
 _SELDOM = {

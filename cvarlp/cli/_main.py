@@ -187,6 +187,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--policy", metavar="FILE", help="the plan at the first alpha (.xlsx or .csv)")
     add("--report", metavar="FILE", help="one page that explains that plan (.html)")
     add("--title", metavar="TEXT", help="the heading of the report and the workbook")
+    add("--compare-name", metavar="TEXT", help="what the report calls the plan of --compare")
     add("--unit", metavar="TEXT", help="the report's unit, such as £ or days")
     add("--plot", metavar="FILE", help="CVaR against alpha (.png, .pdf or .svg)")
 

@@ -36,6 +36,8 @@ def run_solve(args: argparse.Namespace) -> int:
     check_outputs(args)
     if args.plot and args.mean_weight:
         raise ModelError("--plot draws CVaR against alpha, which a --mean-weight does not give")
+    if args.compare_name is not None and args.compare is None:
+        raise ModelError("--compare-name needs a plan to name; give it with --compare")
     rival = rival_of(args, mdp)
     limits = limits_of(args)
     options = {name: getattr(args, name) for name in ("method", "tol", "bins", "budgets", "mean_weight", "solver")}
@@ -103,7 +105,7 @@ def run_solve(args: argparse.Namespace) -> int:
         print(end="", flush=True)
         left = max(args.time_limit - (time.perf_counter() - began), 1e-3) if args.time_limit else TIME_LIMIT
         shown = {"baseline": rival, "draws": review and review.doubt, "title": _title(args), "unit": args.unit}
-        report(solution, args.report, time_limit=left, **shown, **limits)
+        report(solution, args.report, baseline_name=args.compare_name, time_limit=left, **shown, **limits)
     elif args.report:
         say("the report is not written, since the work stopped early")
     if stopped:

@@ -24,10 +24,12 @@ class ComparedPlan(NamedTuple):
     name: str
     plan: Plan
     judged: Judged
+    named_by_user: bool = False
 
     @property
     def phrase(self) -> str:
-        return f"the {self.name.lower()}"
+        """The plan's name within a sentence."""
+        return f"“{self.name}”" if self.named_by_user else f"the {self.name.lower()}"
 
 
 class Numbers(NamedTuple):

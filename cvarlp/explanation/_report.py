@@ -14,6 +14,7 @@ from cvarlp.explanation._page import ComparedPlan, page
 from cvarlp.explanation._quantities import quantity_table
 from cvarlp.explanation._tables import differences, likeliest, settings
 from cvarlp.explanation._target_page import target_page, target_plans
+from cvarlp.policy._policy import Policy
 from cvarlp.risk._arguments import objective
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solution._plan import ConstrainedSolution, solution_of
@@ -38,6 +39,7 @@ def report(
     path: File,
     *,
     baseline: Any = None,
+    baseline_name: str | None = None,
     draws: int | Uncertainty | None = None,
     title: str | None = None,
     payoff: str | None = None,
@@ -63,9 +65,11 @@ def report(
         From `solve`, `maximize_mean`, `minimize_mean`, `OccupancyLP` or `load`.
     path : file name
         Where to write.
-    baseline : Policy, Solution, dict or list of dicts, optional
+    baseline : Policy, Solution, ConstrainedSolution, dict or list of dicts, optional
         A plan to compare with, such as today's: ``{state: action}``, ``{state: {action: probability}}``, or one such
         dict per step.
+    baseline_name : str, optional
+        What the page calls that plan, in place of "the baseline".
     draws : int or Uncertainty, optional
         For a model that was read from counts: in how many draws of the chances to judge the plan, as `uncertainty`
         does. It may also be that function's result, for this plan and this baseline.
@@ -98,16 +102,22 @@ def report(
     for name, describe in ("describe_state", describe_state), ("describe_action", describe_action):
         if describe is not None and not callable(describe):
             raise ModelError(f"{name} must be a function of a label, not {show(describe)}")
-    doubt = _doubt(solution, baseline, draws, seed, Task(None, progress, threads, max_memory))
+    if baseline_name is not None and baseline is None:
+        raise ModelError("baseline_name is given, but no baseline")
+    baseline = baseline.policy if isinstance(getattr(baseline, "policy", None), Policy) else baseline
+    doubt = _uncertainty(solution, baseline, draws, seed, Task(None, progress, threads, max_memory))
     mdp, task = solution.mdp, Task(time_limit, progress, threads, max_memory)
     alpha = _REFERENCE if solution.alpha == 1 else solution.alpha
     assessor = Assessor(mdp, alpha, certify, seed, task)
     names = Names.of(mdp, payoff, describe_state, describe_action)
     described = settings(mdp, names)
     of_cvar = isinstance(solution.objective, CVaR)
-    plans, optima = (
-        _plans(solution, baseline, assessor) if of_cvar else (target_plans(solution, baseline, assessor), [])
-    )
+    if of_cvar:
+        plans, optima = _plans(solution, baseline, assessor)
+    else:
+        plans = target_plans(solution, baseline, assessor)
+    if baseline_name:
+        plans[-1] = plans[-1]._replace(name=printable(baseline_name), named_by_user=True)
     unhurried = task.limits._replace(time_limit=None)  # Their work is bounded, and the page needs them.
     listings = [Listing.of(mdp, solution.policy, other.plan, None, seed, Task(*unhurried)) for other in plans[1:]]
     constraints = constraints_of(solution)
@@ -147,7 +157,8 @@ def _plans(solution: Solution, baseline: Any, assessor: Assessor) -> tuple[list[
     return [*(_compared(*each, optima, assessor) for each in compared), *given], optima
 
 
-def _doubt(solution: Solution, baseline: Any, draws: Any, seed: int | None, task: Task) -> Uncertainty | None:
+def _uncertainty(solution: Solution, baseline: Any, draws: Any, seed: int | None, task: Task) -> Uncertainty | None:
+    """The plan's figures under drawn chances. `draws` is their number, or a result to be checked and used."""
     if draws is None:
         return None
     if not isinstance(draws, Uncertainty):
@@ -192,8 +203,6 @@ def _compared(
 
 def _baseline(given: Any, optima: list[Answer[CVaR]], assessor: Assessor) -> ComparedPlan:
     try:
-        return _compared(
-            "baseline", "Baseline", given.policy if isinstance(given, Solution) else given, None, optima, assessor
-        )
+        return _compared("baseline", "Baseline", given, None, optima, assessor)
     except ModelError as error:
         raise ModelError(f"the baseline: {error}") from None

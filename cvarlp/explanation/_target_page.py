@@ -47,11 +47,7 @@ def target_plans(solution: Solution, baseline: Any, assessor: Assessor) -> list[
         return ComparedPlan(key, name, plan_for(mdp, policy), _judged(mdp, policy, objective, (least, upper), assessor))
 
     try:
-        given = (
-            []
-            if baseline is None
-            else [compared("baseline", "Baseline", getattr(baseline, "policy", baseline), unknown)]
-        )
+        given = [] if baseline is None else [compared("baseline", "Baseline", baseline, unknown)]
     except ModelError as error:
         raise ModelError(f"the baseline: {error}") from None
     name = "Best-average plan" if neutral.arriving == 1 else "Likeliest-to-arrive plan"

@@ -124,3 +124,11 @@ def test_the_help_is_short_and_names_every_option(command):
     short, whole = parser.format_help(), parser.format_help(whole=True)
     assert flags <= set(short.split()) and flags <= set(whole.split())
     assert len(short.splitlines()) <= 60
+
+
+def test_the_report_names_the_compared_plan(run):
+    line = f"solve {MODEL} --alpha 0.1 --report plan.html --compare-name Today"
+    assert run(line)[0] == 2
+    assert run(f"{line} --compare pump.xlsx --draws 2")[0] == 0
+    page = Path("plan.html").read_text(encoding="utf-8")
+    assert "this plan beat “Today” in" in page and "The gain over “Today”" in page

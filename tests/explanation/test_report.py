@@ -209,3 +209,14 @@ def test_a_nearly_free_gain_is_in_the_headline(write, trip):
     page = write(cvarlp.solve(cvarlp.from_outcomes(rows, start="s", discount=1), 0.1))
     assert "nearly free" in page.text("findings") and numbers(page.text("free"))[:2] == [100, 1]
     assert "nearly free" not in write(cvarlp.solve(trip, 0.05)).source
+
+
+@pytest.mark.parametrize("objective", [cvarlp.risk.CVaR(0.05), cvarlp.risk.Target(30)])
+def test_a_baseline_may_have_a_name_and_be_any_solution(write, trip, objective):
+    solution, quick = cvarlp.solve(trip, objective=objective), cvarlp.minimize_mean(trip, 0.05, 45)
+    page = write(solution, baseline=quick, baseline_name="Ann's <b> rule")
+    assert page.rows("comparison")[2][0] == "Ann's <b> rule" and "22.00" in page.rows("comparison")[2]
+    assert "Against “Ann's <b> rule”" in page.text("differences")
+    assert "baseline" not in words(page.source.partition("<body>")[2]).lower()
+    with pytest.raises(cvarlp.ModelError, match="no baseline"):
+        write(solution, baseline_name="Today")
