@@ -112,9 +112,7 @@ def _grid(listing: Listing, names: Names) -> _Layout | None:
     guide = f"Find the row by {state} and the column by {step}. The cell gives the {names.titles.action or 'action'}."
     if listing.ranges.crossed[entries].any():
         guide += f' An "if" is about the {listing.ranges.title(names.payoff)}.'
-    return _Layout(
-        f"{guide} Only situations that arise under this plan are shown; the next sheet has all.", header, rows
-    )
+    return _Layout(f"{guide} Only situations that arise under this plan are shown.", header, rows)
 
 
 def _list(listing: Listing, names: Names) -> _Layout:

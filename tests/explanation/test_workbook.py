@@ -74,3 +74,12 @@ def test_the_report_uses_the_tables_words(tmp_path):
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert "<bdi>Stock 16</bdi> <small>at every step</small></td><td><bdi>Order 0</bdi>" in page
     assert "the total profit averages <b>$6.328</b>" in page and "state 16" not in page
+
+
+def test_a_second_sheet_is_promised_only_if_there_is_one(tmp_path):
+    mdp = shelf(horizon=2)
+    for policy, sheets in (cvarlp.solve(mdp, 1).policy, 2), ([{16: 0, 17: 0}] * 2, 1):
+        assert table_of(mdp, policy, tmp_path / "a.xlsx")[0][1].startswith("Step 0")
+        book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+        notes = " ".join(str(row[0]) for row in book.worksheets[0].values)
+        assert len(book.worksheets) == sheets and ("sheet" in notes) == (sheets == 2)
