@@ -102,6 +102,8 @@ def q_learning(
         _arguments.number("final_epsilon", final_epsilon, 0, 1),
         _arguments.positive("epsilon_steps", epsilon_steps),
     )
+    if monitor is not None and not callable(monitor):
+        raise ModelError(f"monitor must be a function of the values so far, not {_arguments.show(monitor)}")
     rng, limit = _arguments.generator(seed), _arguments.whole("max_steps", max_steps, 1, 10**15)
     task = Task(time_limit, progress, None, max_memory)
     experience: Experience

@@ -11,6 +11,7 @@ from cvarlp.plot._style import ACCENT, DARK, LIGHT, NOISE, axes, payoff, plain_s
 from cvarlp.policy._policy import parts_of
 from cvarlp.risk._arguments import objective, objectives, tail_mass
 from cvarlp.solution._solution import Solution, answer_of
+from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError, SolveError
 from cvarlp.tradeoffs._frontier import FrontierPoint
 from cvarlp.tradeoffs._risk_neutral import risk_neutral
@@ -44,6 +45,8 @@ def cvar_by_alpha(
     """
     from matplotlib.ticker import PercentFormatter
 
+    if not isinstance(solution, Solution):
+        raise ModelError(f"expected what solve or load returns, not {show(solution)}")
     answer_of(solution, "a plot against alpha")
     if solution.mean_weight:
         raise ModelError("a solution with a mean_weight holds one alpha only, so it has no curve to plot")
@@ -92,7 +95,10 @@ def frontier(
     ax : matplotlib axes, optional
         Where to draw.
     """
-    points = sorted(points, key=lambda point: point.mean_weight)
+    points = list(points) if isinstance(points, Iterable) else [points]
+    if not all(hasattr(point, "mean_weight") and hasattr(point, "cvar") for point in points):
+        raise ModelError(f"expected the points that cvarlp.frontier returns, not {show(points)}")
+    points.sort(key=lambda point: point.mean_weight)
     if not points:
         raise ModelError("there is no point to plot")
     told = alpha is not None or confidence is not None

@@ -33,6 +33,8 @@ def routes(mdp: MDP, policy: Policy, simulation: Simulation, text: str = CRATER_
     ax : matplotlib axes, optional
         Where to draw.
     """
+    if not (isinstance(mdp, MDP) and isinstance(policy, Policy) and isinstance(simulation, Simulation)):
+        raise ModelError("expected a model, a Policy such as solution.policy, and what simulate returned for them")
     lines = parse_map(text)
     width = len(lines[0])
     marks = {i * width + j: mark for i, line in enumerate(lines) for j, mark in enumerate(line) if mark != "#"}

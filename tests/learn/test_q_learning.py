@@ -96,3 +96,8 @@ def test_seeds_the_curve_and_an_early_stop(crater):
     with pytest.raises(cvarlp.SolveError, match="time limit") as caught:
         cvarlp.q_learning(crater, 50, 10**10, time_limit=0.05)
     assert caught.value.solution.at(1).estimate < 0
+
+
+def test_a_monitor_must_be_a_function(crater):
+    with pytest.raises(cvarlp.ModelError, match="monitor"):
+        cvarlp.q_learning(crater, 10, 5, monitor=3)

@@ -161,3 +161,15 @@ def test_states_that_are_asked_for_keep_their_order(gambles):
     played = cvarlp.simulate(mdp, policy, 20_000, seed=0)
     visits = [played.visits[int(name)] for name in words(plot.actions(policy, simulation=played).get_yticklabels())]
     assert visits == sorted(played.visits.values(), reverse=True)[:25]
+
+
+def test_the_wrong_kind_of_argument_is_named(crater):
+    upwards = dict.fromkeys(range(19), "up")
+    played = cvarlp.simulate(crater, upwards, 10, seed=0)
+    for draw, arguments in (
+        (plot.cvar_by_alpha, [crater]),
+        (plot.frontier, [[1]]),
+        (plot.routes, [crater, upwards, played]),
+    ):
+        with pytest.raises(cvarlp.ModelError, match="expected"):
+            draw(*arguments)

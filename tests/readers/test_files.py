@@ -143,3 +143,8 @@ def test_damaged_bytes_give_a_model_or_a_model_error(seed, kind):
         assert isinstance(cvarlp.read(io.BytesIO(data), **SETTINGS), cvarlp.MDP)
     except cvarlp.ModelError as error:
         assert str(error).isprintable()
+
+
+def test_write_needs_a_file_name(crater):
+    with pytest.raises(cvarlp.ModelError, match="expected a file name"):
+        cvarlp.write(crater, io.StringIO())

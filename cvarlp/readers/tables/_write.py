@@ -15,7 +15,7 @@ from cvarlp.readers.tables._settings import FORMATS, quantity_title
 from cvarlp.support._arguments import printable
 from cvarlp.support._csv import cell, write_rows
 from cvarlp.support._errors import ModelError
-from cvarlp.support._files import replacing
+from cvarlp.support._files import check_writable, replacing
 from cvarlp.support._types import File, Label
 
 
@@ -30,6 +30,7 @@ def write(mdp: MDP, path: File) -> None:
         It ends in ``.csv``, ``.tsv`` or ``.json``, then ``.gz`` or ``.xz`` to compress.
     """
     model_of(mdp)  # Refuses what is not a model.
+    check_writable(path)
     kind = re.search(r"\.(csv|tsv|json)(\.gz|\.xz)?$", os.fspath(path).lower())
     if kind is None:
         raise ModelError(f"cannot write {printable(path)}: end it in .csv, .tsv or .json, then .gz or .xz if wanted")
