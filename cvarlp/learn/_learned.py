@@ -14,7 +14,7 @@ from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.policy._policy import Naming, Policy
-from cvarlp.risk._arguments import objective
+from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.solvers.grid._proof import on_points
 from cvarlp.support._types import Flags, Floats, Ints, Label
 
@@ -87,15 +87,17 @@ class LearnedValues:
         table[owners(space.pairs)[real], :, space.action[real]] = np.pad(self._q[real], ((0, 0), (top, 0)), "edge")
         return table
 
-    def at(self, alpha: float) -> LearnedSolution:
+    def at(self, alpha: float | None = None, *, confidence: float | None = None) -> LearnedSolution:
         """The policy and the estimate for any alpha.
 
         Parameters
         ----------
         alpha : float
             The share of worst outcomes: 0 is the worst case, 1 the mean.
+        confidence : float, optional
+            ``1 - alpha``, in its place.
         """
-        chosen, grid, space = objective(alpha), self._learner.grid, self._space
+        chosen, grid, space = objective(tail_mass(alpha, confidence)), self._learner.grid, self._space
         values = self._start @ self._greedy[0]
         if chosen.is_sure:
             # The least budget that no sample has shown to run out.

@@ -101,3 +101,8 @@ def test_seeds_the_curve_and_an_early_stop(crater):
 def test_a_monitor_must_be_a_function(crater):
     with pytest.raises(cvarlp.ModelError, match="monitor"):
         cvarlp.q_learning(crater, 10, 5, monitor=3)
+
+
+def test_confidence_stands_in_for_alpha(crater):
+    learned = cvarlp.q_learning(crater, 50, 200, seed=0)
+    assert learned.at(confidence=0.95).estimate == learned.at(0.05).estimate != learned.at(0.95).estimate
