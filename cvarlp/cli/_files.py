@@ -1,11 +1,12 @@
-"""The files that a command is asked to write, checked before any long work."""
+"""The files that a command is asked to write."""
 
 import argparse
 import re
 from pathlib import Path
+from typing import Any
 
 from cvarlp.support._errors import ModelError
-from cvarlp.support._files import check_writable
+from cvarlp.support._files import check_writable, replacing
 
 _SUFFIXES = {
     "save": (".npz",),
@@ -22,6 +23,7 @@ _INPUTS = {"rewards": "the table of --rewards", "compare": "the policy of --comp
 
 
 def check_outputs(args: argparse.Namespace) -> None:
+    """Refuse, before any long work, an output that cannot be written, overwrites an input or has a wrong suffix."""
     paths = {option: path for option in _SUFFIXES if (path := getattr(args, option, None)) is not None}
     for path in paths.values():
         check_writable(path)
@@ -38,3 +40,8 @@ def check_outputs(args: argparse.Namespace) -> None:
             raise ModelError(
                 f"the name for --{option} must end in {'one of ' * (len(known) > 1)}{', '.join(known)}{hint}"
             )
+
+
+def save_plot(axes: Any, path: str) -> None:
+    with replacing(path) as stream:
+        axes.figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi=150)

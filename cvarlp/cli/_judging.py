@@ -3,41 +3,44 @@
 import argparse
 import math
 import time
-from pathlib import Path
-from typing import Any
 
-from cvarlp.cli._files import check_outputs
+from cvarlp.cli._files import check_outputs, save_plot
 from cvarlp.cli._model import load_model
 from cvarlp.cli._output import print_json, print_model, print_table, say
-from cvarlp.cli._review import Review, aims_of, figures, limits_of, load_policy, print_judged, rival_of
+from cvarlp.cli._review import (
+    Review,
+    compared_policy,
+    deadline,
+    figures,
+    load_policy,
+    objectives_of,
+    print_judged,
+    work_options,
+)
 from cvarlp.evaluation._evaluate import evaluate
 from cvarlp.model._mdp import notes_of
 from cvarlp.risk._arguments import objective
 from cvarlp.support._arguments import printable
 from cvarlp.support._digits import Digits
 from cvarlp.support._errors import Interrupted, SolveError
-from cvarlp.support._files import replacing
 from cvarlp.tradeoffs._frontier import frontier
 
 
 def run_evaluate(args: argparse.Namespace) -> int:
-    mdp, aims = load_model(args), aims_of(args)
-    policy, rival = load_policy(args.plan, mdp, args), rival_of(args, mdp)
-    until, results = time.perf_counter() + (args.time_limit or math.inf), []
-    for aim in aims:
+    mdp, judged_by = load_model(args), objectives_of(args)
+    policy, other = load_policy(args.plan, mdp, args), compared_policy(args, mdp)
+    until, results = deadline(args), []
+    for chosen in judged_by:
         left = args.time_limit and min(max(until - time.perf_counter(), 1e-3), args.time_limit)
-        results.append(figures(mdp, policy, aim, tol=args.tol, time_limit=left, **limits_of(args)))
-    means = (
-        evaluate(mdp, policy, 1, **limits_of(args)).quantities
-        if mdp.quantities and math.isfinite(results[0]["mean"])
-        else {}
-    )
+        results.append(figures(mdp, policy, chosen, tol=args.tol, time_limit=left, **work_options(args)))
+    has_means = mdp.quantities and math.isfinite(results[0]["mean"])
+    means = evaluate(mdp, policy, 1, **work_options(args)).quantities if has_means else {}
     if not args.json:
         print_model(mdp)
         print_judged(results)
         for name, mean in means.items():
             print(f"its mean {printable(name)} is {mean:.6g}")
-    review = Review.of(args, mdp, policy, rival, aims, until)
+    review = Review.of(args, mdp, policy, other, judged_by, until)
     if args.json:
         facts = {"sense": mdp.sense, "notes": notes_of(mdp), "results": results}
         print_json(facts | ({"quantities": means} if means else {}) | review.for_json())
@@ -51,7 +54,7 @@ def run_frontier(args: argparse.Namespace) -> int:
     check_outputs(args)
     options = {"time_limit": args.time_limit} | ({} if args.tol is None else {"tol": args.tol})
     try:
-        points = frontier(mdp, args.alpha, **options, **limits_of(args))
+        points = frontier(mdp, args.alpha, **options, **work_options(args))
     except (SolveError, Interrupted) as error:
         if not error.solution:
             raise
@@ -72,9 +75,7 @@ def run_frontier(args: argparse.Namespace) -> int:
     if args.plot and not stopped:
         from cvarlp import plot
 
-        figure: Any = plot.frontier(points, alpha=args.alpha).figure
-        with replacing(args.plot) as stream:
-            figure.savefig(stream, format=Path(args.plot).suffix[1:].lower(), dpi=150)
+        save_plot(plot.frontier(points, alpha=args.alpha), args.plot)
     if stopped:
         say(stopped)
     return 1 if stopped else 0

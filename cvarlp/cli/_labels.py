@@ -41,6 +41,7 @@ def typed_values(option: str, what: str, items: list[str], states: Collection[La
 
 
 def typed_start(items: list[str] | None, states: Collection[Label]) -> Any:
+    """The start from the items of --start: one state, or several as STATE=PROBABILITY."""
     if items is None:
         return None
     if len(items) == 1 and ("=" not in items[0] or typed_label(items[0], states) in states):

@@ -12,8 +12,10 @@ from typing import Any
 
 from numba.core import event
 
-from cvarlp.cli._commands import run_check, run_export, run_info, run_verify
+from cvarlp.cli._check import run_check
+from cvarlp.cli._grid import run_export, run_verify
 from cvarlp.cli._help import Parser
+from cvarlp.cli._info import run_info
 from cvarlp.cli._judging import run_evaluate, run_frontier
 from cvarlp.cli._model import add_model_options
 from cvarlp.cli._output import say
@@ -42,7 +44,10 @@ class _CompileNotice(event.Listener):
 
 
 def program() -> int:
-    """`main` as a process of its own. Collecting Numba's many objects would take a quarter of a short run."""
+    """Run `main` as a process of its own.
+
+    The garbage collector is held back, since going through Numba's many objects would take a quarter of a short run.
+    """
     gc.freeze()
     gc.set_threshold(100_000)
     try:
@@ -71,11 +76,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", ModelWarning)
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment]
             args = _parser().parse_args(argv)
-            doubt = _settle_tail(args)
+            remark = _set_alpha(args)
             status = int(args.run(args))
             print(end="", flush=True)
-            if doubt:
-                say(doubt)
+            if remark:
+                say(remark)
             return status
     except ModelError as error:
         say(error)
@@ -89,8 +94,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _settle_tail(args: argparse.Namespace) -> str | None:
-    """Turn --confidence into alpha. Return a line for whoever may have taken one for the other."""
+def _set_alpha(args: argparse.Namespace) -> str | None:
+    """Set alpha from --confidence. Return a remark if the number suggests that one was taken for the other."""
     if "alpha" not in args or (args.alpha is None and args.confidence is None):
         return None
     given, other, figure = "--alpha", "--confidence", "VaR" if getattr(args, "var", False) else "CVaR"
@@ -113,6 +118,13 @@ def _share(text: str) -> float:
         return float(Decimal(text[:-1]) / 100 if text.endswith("%") else text)
     except (ValueError, ArithmeticError):
         raise argparse.ArgumentTypeError(f"expected a share such as 0.1 or 10%, not {_arguments.show(text)}") from None
+
+
+def _bytes(gibibytes: str) -> float:
+    try:
+        return float(gibibytes) * _arguments.GIB
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number of GiB, not {_arguments.show(gibibytes)}") from None
 
 
 def _budgets(text: str) -> Budgets:
@@ -147,16 +159,15 @@ def _parser() -> argparse.ArgumentParser:
         "--tol": {"type": float, "metavar": "T", "help": "the widest gap to accept"},
         "--threads": {"type": int, "metavar": "N", "help": "default all cores"},
         "--time-limit": {"type": float, "metavar": "SECONDS", "help": "default none"},
-        "--max-memory": {
-            "type": float,
-            "default": _arguments.MAX_MEMORY / _arguments.GIB,
-            "metavar": "GIB",
-            "help": "default 4",
-        },
+        "--max-memory": {"type": _bytes, "default": _arguments.MAX_MEMORY, "metavar": "GIB", "help": "default 4"},
         "--json": {"action": "store_true", "help": "print one JSON object"},
     }
 
     def command(name: str, run: Any, summary: str, options: str, **tail: Any) -> Any:
+        """Add a command with some of the `shared` options, and return its `add_argument`.
+
+        With `tail`, it takes --alpha or --confidence, and those are argparse's settings for the two.
+        """
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(run=run)
         if name not in ("check", "warmup"):

@@ -66,7 +66,11 @@ def load_model(args: argparse.Namespace) -> MDP:
 
 
 def open_model(args: argparse.Namespace, assumed: set[str] | None = None) -> tuple[MDP, Contents | None]:
-    """The model, and what a checker's file offers. Given a set, make up a missing discount or start, and note it."""
+    """The model, and the names that a model checker's file offers.
+
+    If `assumed` is a set, a missing discount or start is made up so that the model can be described, and its name is
+    added to the set.
+    """
     is_gym = args.model.startswith("gym:")
     is_file = not is_gym and (args.model not in _GALLERY or os.path.isfile(args.model))
     for option in ([] if is_file else _FILE_OPTIONS.split()) + ([] if is_gym else ["env"]):

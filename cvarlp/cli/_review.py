@@ -1,4 +1,4 @@
-"""What --compare and --draws add to a plan: another plan's figures, and the doubt about the chances."""
+"""What --compare and --draws add to a plan: another plan's figures, and its own under drawn chances."""
 
 import argparse
 import math
@@ -30,28 +30,39 @@ from cvarlp.support._digits import Digits
 from cvarlp.support._errors import ModelError
 from cvarlp.tradeoffs._uncertainty import MOST_DRAWS, Uncertainty, middle, needed_counts, uncertainty
 
-Aim = CVaR | Target | VaR
+AnyObjective = CVaR | Target | VaR
 _SHOWN = 5
 
 
 def load_policy(path: str, mdp: MDP, args: argparse.Namespace) -> Policy:
     """The policy in a table or in a saved solution."""
     if Path(path).suffix.lower() == ".npz":
-        plan_for(mdp, policy := load(path, max_memory=args.max_memory * _arguments.GIB).policy)
+        plan_for(mdp, policy := load(path, max_memory=args.max_memory).policy)
         return policy
     return read_policy(path, mdp, encoding=args.encoding)
 
 
-def aims_of(args: argparse.Namespace) -> list[Aim]:
-    """What plans are judged by. Where the mean has a weight or a limit, it is shown beside the plain CVaR."""
+def objectives_of(args: argparse.Namespace) -> list[AnyObjective]:
+    """The objectives that plans are judged by. With a weight or a limit it is still the plain CVaR."""
     return [chosen] if (chosen := chosen_objective(args)) else [*objectives(args.alpha, 0.0)]
 
 
-def limits_of(args: argparse.Namespace) -> dict[str, Any]:
-    return {"threads": args.threads, "max_memory": args.max_memory * _arguments.GIB, "progress": True}
+def work_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The options that limit the work, as the library takes them. The time limit is left to the caller."""
+    return {"threads": args.threads, "max_memory": args.max_memory, "progress": True}
 
 
-def rival_of(args: argparse.Namespace, mdp: MDP) -> Policy | None:
+def deadline(args: argparse.Namespace) -> float:
+    """When --time-limit runs out if it starts now, on the clock of `time.perf_counter`."""
+    return time.perf_counter() + (args.time_limit or math.inf)
+
+
+def seconds_until(until: float) -> float | None:
+    """The time limit for a call that has to end by `until`. It is positive, so a late call stops and is not refused."""
+    return max(until - time.perf_counter(), 1e-3) if until < math.inf else None
+
+
+def compared_policy(args: argparse.Namespace, mdp: MDP) -> Policy | None:
     """The policy of --compare. Faults in that option and in --draws are found here, before any long work."""
     if args.draws is not None:
         _arguments.whole("--draws", args.draws, 1, MOST_DRAWS)
@@ -69,50 +80,57 @@ def rival_of(args: argparse.Namespace, mdp: MDP) -> Policy | None:
 
 @dataclass
 class Review:
-    """The figures that go under a plan's bracket.
+    """The figures that are printed under a plan's bracket.
 
-    Those are the `compared` plan's by objective and its `own` alike, the `doubt`, and the `thin` pairs.
+    `compared` has the figures of the plan in the file `name`, and `own` those of the new plan, each by objective.
+    `draws` is the result of --draws. `thin` lists the pairs with few observations that the plan relies on.
     """
 
     mdp: MDP
     name: str
     compared: list[dict[str, Any]]
     own: list[dict[str, Any]]
-    doubt: Uncertainty | None
+    draws: Uncertainty | None
     thin: list[Pair] | None
 
     @staticmethod
     def of(
-        args: argparse.Namespace, mdp: MDP, policy: Policy, rival: Policy | None, aims: list[Aim], until: float
+        args: argparse.Namespace,
+        mdp: MDP,
+        policy: Policy,
+        other: Policy | None,
+        judged_by: list[AnyObjective],
+        until: float,
     ) -> "Review":
-        """The draws are for the first of the `aims`. The work ends by `until`, on the clock of `time.perf_counter`."""
+        """Work out the figures by `until`, which is on the clock of `time.perf_counter`.
+
+        The draws are for the first objective of `judged_by`.
+        """
 
         def limits() -> dict[str, Any]:
-            return limits_of(args) | {
-                "time_limit": max(until - time.perf_counter(), 1e-3) if until < math.inf else None
-            }
+            return work_options(args) | {"time_limit": seconds_until(until)}
 
         try:
-            compared = [] if rival is None else [figures(mdp, rival, aim, **limits()) for aim in aims]
+            compared = [] if other is None else [figures(mdp, other, chosen, **limits()) for chosen in judged_by]
         except ModelError as error:
             raise ModelError(f"{printable(args.compare)}: {error}") from None
-        own = [] if rival is None else [figures(mdp, policy, aim, **limits()) for aim in aims]
-        doubt = thin = None
+        own = [] if other is None else [figures(mdp, policy, chosen, **limits()) for chosen in judged_by]
+        draws = thin = None
         if args.draws is not None:
-            options = {"baseline": rival, "draws": args.draws, "seed": args.seed}
-            doubt = uncertainty(mdp, policy, objective=aims[0], **options, **limits())
+            options = {"baseline": other, "draws": args.draws, "seed": args.seed}
+            draws = uncertainty(mdp, policy, objective=judged_by[0], **options, **limits())
         if counts_of(mdp) is not None:
             thin = [pair for pair, _ in relied_on(listing_for(mdp, policy, True))]
-        return Review(mdp, printable(args.compare), compared, own, doubt, thin)
+        return Review(mdp, printable(args.compare), compared, own, draws, thin)
 
     def for_json(self) -> dict[str, Any]:
         found: dict[str, Any] = {"compared": self.compared, "judged": self.own} if self.compared else {}
         if self.thin is not None:
             found["few_observations"] = self.thin
-        if (doubt := self.doubt) is not None:
-            drivers = [driver._asdict() for driver in doubt.drivers]
-            gains = None if doubt.gains is None else doubt.gains.tolist()
-            found["draws"] = {"values": doubt.values.tolist(), "interval": doubt.interval(), "gains": gains}
+        if (draws := self.draws) is not None:
+            drivers = [driver._asdict() for driver in draws.drivers]
+            gains = None if draws.gains is None else draws.gains.tolist()
+            found["draws"] = {"values": draws.values.tolist(), "interval": draws.interval(), "gains": gains}
             found["draws"]["drivers"] = drivers
         return found
 
@@ -131,29 +149,29 @@ class Review:
                 print(f"  {names.pair(*pair[:3])}: seen {pair.observations:g} time{'s' * (pair.observations != 1)}")
             if len(self.thin) > _SHOWN:
                 print(f"  and {len(self.thin) - _SHOWN:,} more")
-        if self.doubt is not None:
-            self._print_doubt(self.doubt, names)
+        if self.draws is not None:
+            self._print_draws(self.draws, names)
 
-    def _print_doubt(self, doubt: Uncertainty, names: Names) -> None:
+    def _print_draws(self, draws: Uncertainty, names: Names) -> None:
         def span(values: Any) -> str:
-            return " to ".join(map(Digits.for_values(doubt.interval(), 4).nearest, middle(values, 0.9)))
+            return " to ".join(map(Digits.for_values(draws.interval(), 4).nearest, middle(values, 0.9)))
 
-        print(f"\nsampled, in {len(doubt.values):,} draws of the chances:")
-        print(f"  the {doubt.objective.in_words(self.mdp.sense)} is {span(doubt.values)} in 90% of them")
-        if doubt.gains is not None:
-            better, worse = (doubt.gains > 0).sum(), (doubt.gains < 0).sum()
+        print(f"\nsampled, in {len(draws.values):,} draws of the chances:")
+        print(f"  the {draws.objective.in_words(self.mdp.sense)} is {span(draws.values)} in 90% of them")
+        if draws.gains is not None:
+            better, worse = (draws.gains > 0).sum(), (draws.gains < 0).sum()
             print(f"  the plan beats {self.name} in {better:,} of them, and is beaten in {worse:,}")
-            print(f"  its gain is {span(doubt.gains)} in 90% of them")
-        if rows := driver_rows(doubt, names, _SHOWN):
+            print(f"  its gain is {span(draws.gains)} in 90% of them")
+        if rows := driver_rows(draws, names, _SHOWN):
             print("\nthe estimates that matter most:\n")
             print_table(["choice", "observations", "share of the spread"], rows, 1)
 
 
-def figures(mdp: MDP, policy: Policy, aim: Aim, **options: Any) -> dict[str, Any]:
+def figures(mdp: MDP, policy: Policy, chosen: AnyObjective, **options: Any) -> dict[str, Any]:
     """A policy's bracket for one objective, and its mean."""
-    judged = evaluate(mdp, policy, objective=aim, **options)
-    found = {"meaning": aim.in_words(mdp.sense), "lower": judged.lower, "upper": judged.upper, "mean": judged.mean}
-    return ({"target": aim.level} if isinstance(aim, Target) else {"alpha": aim.alpha}) | found
+    judged = evaluate(mdp, policy, objective=chosen, **options)
+    found = {"meaning": chosen.in_words(mdp.sense), "lower": judged.lower, "upper": judged.upper, "mean": judged.mean}
+    return ({"target": chosen.level} if isinstance(chosen, Target) else {"alpha": chosen.alpha}) | found
 
 
 def print_judged(results: list[dict[str, Any]]) -> None:

@@ -6,10 +6,10 @@ import time
 from pathlib import Path
 from typing import Any
 
-from cvarlp.cli._files import check_outputs
+from cvarlp.cli._files import check_outputs, save_plot
 from cvarlp.cli._model import limit_options, load_model
 from cvarlp.cli._output import print_json, print_model, say
-from cvarlp.cli._review import Review, aims_of, limits_of, rival_of
+from cvarlp.cli._review import Review, compared_policy, deadline, objectives_of, seconds_until, work_options
 from cvarlp.cli._target import chosen_objective, print_figures, target_figures
 from cvarlp.evaluation._evaluate import Evaluation
 from cvarlp.evaluation.distribution._means import Likely, likely_means
@@ -22,7 +22,6 @@ from cvarlp.solution._solution import Solution, answer_of, meaning_of
 from cvarlp.support import _arguments
 from cvarlp.support._digits import Digits, table
 from cvarlp.support._errors import Interrupted, ModelError, SolveError
-from cvarlp.support._files import replacing
 from cvarlp.support._task import Task
 from cvarlp.tradeoffs._calls import maximize_mean, minimize_mean
 from cvarlp.tradeoffs._risk_neutral import risk_neutral
@@ -32,14 +31,15 @@ _PLOT_ALPHA = 0.05
 
 
 def run_solve(args: argparse.Namespace) -> int:
+    """Solve, and print and write the results. Work that stops early still hands over what it has."""
     objective, mdp = chosen_objective(args), load_model(args)
     check_outputs(args)
     if args.plot and args.mean_weight:
         raise ModelError("--plot draws CVaR against alpha, which a --mean-weight does not give")
     if args.compare_name is not None and args.compare is None:
         raise ModelError("--compare-name needs a plan to name; give it with --compare")
-    rival = rival_of(args, mdp)
-    limits = limits_of(args)
+    other = compared_policy(args, mdp)
+    limits = work_options(args)
     options = {name: getattr(args, name) for name in ("method", "tol", "bins", "budgets", "mean_weight", "solver")}
     options |= limit_options(args)
     constrained = args.cvar_limit is not None or args.mean_at_most or args.mean_at_least
@@ -50,7 +50,7 @@ def run_solve(args: argparse.Namespace) -> int:
     # A plot shows small alphas too, so they are solved for.
     more = [_PLOT_ALPHA] if args.plot and not any(0 < a <= _PLOT_ALPHA for a in args.alpha) else []
     alphas, options["objective"] = None if objective else args.alpha + more, objective
-    began, baseline = time.perf_counter(), None
+    began, until, baseline = time.perf_counter(), deadline(args), None
     stopped: BaseException | None = None
     try:
         if args.cvar_limit is None:
@@ -65,8 +65,7 @@ def run_solve(args: argparse.Namespace) -> int:
     seconds = time.perf_counter() - began
     if args.baseline and not stopped:
         try:
-            left = args.time_limit and max(args.time_limit - seconds, 1e-3)
-            baseline = risk_neutral(mdp, objective or args.alpha, time_limit=left, **limits)
+            baseline = risk_neutral(mdp, objective or args.alpha, time_limit=seconds_until(until), **limits)
         except (SolveError, Interrupted, ModelError) as error:
             say(f"the risk-neutral policy is left out: {error}")
             stopped = error if isinstance(error, Interrupted) else None
@@ -77,10 +76,9 @@ def run_solve(args: argparse.Namespace) -> int:
         results = [_result(solution.at(alpha), baseline) for alpha in args.alpha]
     means = {} if stopped or objective else _quantities(solution)
     review = None
-    if not stopped and (rival or counts_of(mdp)):
+    if not stopped and (other or counts_of(mdp)):
         try:
-            aims, until = aims_of(args), began + (args.time_limit or math.inf)
-            review = Review.of(args, mdp, solution.policy, rival, aims, until)
+            review = Review.of(args, mdp, solution.policy, other, objectives_of(args), until)
         except (SolveError, Interrupted, ModelError) as error:
             stopped = error  # The solve's own results are not lost.
     if args.json:
@@ -103,8 +101,8 @@ def run_solve(args: argparse.Namespace) -> int:
     _write_outputs(args, solution, not stopped)
     if args.report and not stopped:
         print(end="", flush=True)
-        left = max(args.time_limit - (time.perf_counter() - began), 1e-3) if args.time_limit else TIME_LIMIT
-        shown = {"baseline": rival, "draws": review and review.doubt, "title": _title(args), "unit": args.unit}
+        left = seconds_until(until) or TIME_LIMIT
+        shown = {"baseline": other, "draws": review and review.draws, "title": _title(args), "unit": args.unit}
         report(solution, args.report, baseline_name=args.compare_name, time_limit=left, **shown, **limits)
     elif args.report:
         say("the report is not written, since the work stopped early")
@@ -118,14 +116,13 @@ def _title(args: argparse.Namespace) -> str:
 
 
 def _best_mean(mdp: MDP, args: argparse.Namespace) -> ConstrainedSolution:
+    """The plan of --cvar-limit."""
     for name in "method", "mean_weight", "solver", "mean_at_most", "mean_at_least", "cold", "threads":
         if getattr(args, name):
             raise ModelError(f"--cvar-limit does not go with --{name.replace('_', '-')}")
     options = {name: getattr(args, name) for name in ("tol", "bins", "budgets", "time_limit")}
     search = maximize_mean if mdp.sense == "reward" else minimize_mean
-    return search(
-        mdp, args.alpha[0], args.cvar_limit, max_memory=args.max_memory * _arguments.GIB, progress=True, **options
-    )
+    return search(mdp, args.alpha[0], args.cvar_limit, max_memory=args.max_memory, progress=True, **options)
 
 
 def _quantities(solution: Solution) -> dict[str, Likely]:
@@ -138,6 +135,7 @@ def _quantities(solution: Solution) -> dict[str, Likely]:
 
 
 def _result(solution: Solution, baseline: Evaluation | None) -> dict[str, Any]:
+    """One alpha's entry in the results. The `baseline` is the evaluation of the risk-neutral policy."""
     result = {name: getattr(solution, name) for name in ("alpha", "lower", "upper", "gap")}
     result["meaning"] = meaning_of(solution)
     result["initial_budget"] = answer_of(solution).bracket.budget + 0.0
@@ -188,6 +186,4 @@ def _write_outputs(args: argparse.Namespace, solution: Solution, complete: bool)
         from cvarlp import plot
 
         least = min([_PLOT_ALPHA, *(alpha for alpha in args.alpha if alpha > 0)])
-        figure: Any = plot.cvar_by_alpha(solution.at(least), baseline=args.baseline).figure
-        with replacing(args.plot) as stream:
-            figure.savefig(stream, format=Path(args.plot).suffix[1:].lower(), dpi=150)
+        save_plot(plot.cvar_by_alpha(solution.at(least), baseline=args.baseline), args.plot)

@@ -70,8 +70,8 @@ def verify(
     step, spread = problem.grid.step, first[1].values - first[0].values
     claims.append(Claim("lower values are under upper values", float(-spread.min()) + 0.0, close))
     # The paper's bound on how far each rounding moves the values. It needs a range that holds every return.
-    moved, papers = model.discount * step * model.duration, not problem.grid.fitted
-    if papers:
+    moved, on_papers_range = model.discount * step * model.duration, not problem.grid.fitted
+    if on_papers_range:
         claims.append(Claim("values differ within the paper's bound", float(spread.max()), 2 * moved + close))
     proof = GridProof(problem.model, problem.extremes, problem.grid, *first)
     curves = by_curves(model, list(chosen), None, task)
@@ -83,7 +83,7 @@ def verify(
         claims.append(Claim(f"{at} lower <= upper", grid.lower - grid.upper, 0.0))
         apart = max(grid.lower - curve.upper, curve.lower - grid.upper)
         claims.append(Claim(f"{at} the grid and curve brackets overlap", apart, 0.0))
-        if papers and objective.alpha > 0:
+        if on_papers_range and objective.alpha > 0:
             # One step more than the paper's, whose outer maximum runs over all real budgets.
             far = max(curve.lower - grid.lower, grid.upper - curve.upper)
             claims.append(

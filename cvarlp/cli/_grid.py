@@ -1,29 +1,20 @@
-"""cvarlp verify, export, check and info."""
+"""cvarlp verify and export: the two commands that work on a grid, and print its bracket."""
 
 import argparse
 import math
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-from cvarlp.checker._check import check
-from cvarlp.cli._model import limit_options, load_model, open_model
+from cvarlp.cli._model import limit_options, load_model
 from cvarlp.cli._output import print_json, print_table, say
 from cvarlp.cli._verify import verify
-from cvarlp.explanation._names import Names
 from cvarlp.lp._export import export_lp
-from cvarlp.model._counts import FEW, NEVER_LISTED
 from cvarlp.model._mdp import model_of, notes_of
-from cvarlp.model._summary import summary
-from cvarlp.readers.prism._contents import Incomplete
 from cvarlp.risk._arguments import objective, objectives
 from cvarlp.risk._cvar import CVaR
-from cvarlp.solution._archive import read_archive
-from cvarlp.solution._solution import answer_of, from_archive, meaning_of
+from cvarlp.solution._solution import answer_of
 from cvarlp.solvers._answer import Answer
 from cvarlp.solvers.grid._proof import GridProof
-from cvarlp.support import _arguments
-from cvarlp.support._arguments import printable, show, show_some
+from cvarlp.support._arguments import printable
 from cvarlp.support._digits import Digits
 from cvarlp.support._errors import ModelError, SolveError
 from cvarlp.support._task import Task
@@ -35,7 +26,7 @@ _NEGLIGIBLE = 1e-3  # Of a step of the grid: a gap that is only rounding, about 
 
 def run_verify(args: argparse.Namespace) -> int:
     mdp = load_model(args)
-    with Task(args.time_limit, True, None, args.max_memory * _arguments.GIB) as task:
+    with Task(args.time_limit, True, None, args.max_memory) as task:
         runs, claims, answers = verify(
             model_of(mdp), objectives(args.alpha, 0.0), args.bins, args.budgets, args.solver, task
         )
@@ -81,7 +72,7 @@ def run_export(args: argparse.Namespace) -> int:
         "initial_budget": args.initial_budget,
         "reduced": args.reduced,
         **limit_options(args),
-        "max_memory": args.max_memory * _arguments.GIB,
+        "max_memory": args.max_memory,
     }
     names = export_lp(mdp, args.output, args.alpha, args.bins, progress=True, **options)
     for note in notes_of(mdp):
@@ -114,6 +105,7 @@ def _print_brackets(answers: list[Answer[CVaR]], sense: str) -> None:
 
 
 def _remedy(proof: GridProof) -> str:
+    """What would narrow this grid's bracket."""
     if not proof.grid.fitted:
         return "--budgets fitted spends the bins where decisions are made, and more --bins narrow it too"
     if proof.grid.whole:
@@ -122,63 +114,3 @@ def _remedy(proof: GridProof) -> str:
         bins = 2 * math.ceil(0.75 * proof.grid.top * proof.grid.step / unit.size)
         return f"more --bins narrow it, and with about {bins:,} no budget is rounded"
     return "more --bins narrow it, and if they do not, a wider range of --budgets"
-
-
-def run_check(args: argparse.Namespace) -> int:
-    result = check(args.file, exact=args.exact, max_memory=args.max_memory * _arguments.GIB, progress=True)
-    if args.json:
-        print_json(asdict(result))
-    else:
-        solution = from_archive(read_archive(args.file, args.max_memory * _arguments.GIB))
-        print(f"the {meaning_of(solution)}\n")
-        brackets = {name: ends for name, ends in (("stored", result.stored), ("derived", result.derived)) if ends}
-        digits = Digits.for_values([end for ends in brackets.values() for end in ends], 17)
-        rows = [(name, digits.down(lower), digits.up(upper)) for name, (lower, upper) in brackets.items()]
-        print_table(["", "lower", "upper"], rows, 1)
-        print(f"\n{'passed' if result else 'FAILED'}: {result.message}")
-    return 0 if result else 1
-
-
-def run_info(args: argparse.Namespace) -> int:
-    assumed: set[str] = set()
-    try:
-        mdp, contents = open_model(args, assumed)
-        facts = summary(mdp) | dict.fromkeys(assumed | ({"unreachable"} if "start" in assumed else set()))
-    except Incomplete as error:
-        facts, contents = {"not_built": error.problem}, error.contents
-    if contents is not None:
-        facts["labels"], facts["reward_structures"] = list(contents.labels), list(contents.rewards)
-        facts["undefined_constants"] = list(contents.constants)
-    if args.json:
-        print_json(facts)
-    else:
-        if "few_observations" in facts:
-            facts = _with_evidence(facts, Names.of(mdp))
-        names = [name.replace("reward_range", f"{facts.get('sense')}_range").replace("_", " ") for name in facts]
-        for name, (key, value) in zip(names, facts.items(), strict=True):
-            print(f"{name:<{max(map(len, names)) + 2}}{printable(_fact(key, value))}")
-    return 0
-
-
-def _with_evidence(facts: dict[str, Any], names: Names) -> dict[str, Any]:
-    few = facts["few_observations"]
-    shown = "; ".join(f"{names.pair(*pair[:3])} ({pair.observations:g})" for pair in few[:8])
-    more = f"; ... ({len(few):,} in all)" if len(few) > 8 else ""
-    text = f"under {FEW}: {shown}{more}" if few else f"none under {FEW}"
-    return facts | {"few_observations": text, "notes": [*facts["notes"], NEVER_LISTED]}
-
-
-def _fact(name: str, value: Any) -> Any:
-    if value is None:
-        return "needs a start" if name == "unreachable" else "none given"
-    if name == "reward_range":
-        return "{:g} to {:g}".format(*value)
-    if not isinstance(value, list) or not value:
-        return "none" if value == [] else value
-    if name == "notes":
-        return "; ".join(value)
-    if name in ("start", "terminal_value"):
-        certain = name == "start" and len(value) == 1
-        shown = ", ".join(show(state) + ("" if certain else f" ({number:.4g})") for state, number in value[:8])
-        return shown + (f", ... ({len(value):,} in all)" if len(value) > 8 else "")
-    return show_some(value, len(value) if name in ("labels", "reward_structures", "undefined_constants") else 8)
