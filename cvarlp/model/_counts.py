@@ -32,7 +32,7 @@ def checked_prior(prior: Any) -> float | None:
 
 
 def pairs_of(rows: Rows) -> tuple[Ints, Ints]:
-    """The first row of each distribution, and each row's distribution."""
+    """The first row of each state-action pair, and each row's pair. At each step a pair counts as another."""
     return group_rows(rows.pair_key)
 
 
@@ -56,7 +56,7 @@ def estimated(rows: Rows, count: Floats, prior: float | None, *, merge: bool = T
 
 
 def observed_pairs(counts: Counts) -> list[Pair]:
-    """Each distribution's observations, in the order of `pairs_of`."""
+    """Each pair with its number of observations, in the order of `pairs_of`."""
     rows, (first, pair) = counts.listed, pairs_of(counts.listed)
     steps = np.full(len(first), EVERY_STEP) if rows.step is None else rows.step[first]
     columns = rows.state[first], rows.action[first], steps, np.bincount(pair, counts.times)
@@ -66,7 +66,7 @@ def observed_pairs(counts: Counts) -> list[Pair]:
     ]
 
 
-def thin(pairs: Sequence[Pair]) -> list[Pair]:
+def seldom_observed(pairs: Sequence[Pair]) -> list[Pair]:
     """The pairs with few observations, the fewest first."""
     return sorted((pair for pair in pairs if pair.observations < FEW), key=lambda pair: pair.observations)
 

@@ -69,7 +69,7 @@ def find(kind: str, label: Label, index: Mapping[Label, int]) -> int:
 
 
 def looks(label: Label) -> str:
-    """What is left of a label without its case, its spacing and the difference between 1 and "1"."""
+    """A key that is the same for labels that look alike. It ignores case, spacing, underscores, and 1 against "1"."""
     text = str(label)
     if not (text.isascii() and text.isprintable()):
         text = "".join(filter(str.isprintable, normalize("NFKC", text)))

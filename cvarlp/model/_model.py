@@ -20,15 +20,15 @@ from cvarlp.support._types import Flags, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The model as solvers see it.
+    """The model as solvers see it: states and actions are indices, and every number is a reward.
 
-    States and actions are indices. `sign` turns the user's numbers into rewards, and back.
+    `sign` turns the user's numbers into rewards, and back. `depth` is the most steps that a path takes before it comes
+    to rest, in a model with no loops, discount or horizon. `goal` flags the states in which a policy has to end, in an
+    undiscounted model with no horizon. `final` holds by state what is paid at the horizon, unless that is all 0.
 
-    `depth` is for an acyclic model with no horizon: the most steps that a path takes before it comes to rest.
-    `goal` flags the states in which a policy has to end, for an undiscounted model with no horizon.
-    `final` holds by state what is paid at the horizon, unless that is all 0. `amounts` holds the other quantities, by
-    quantity and outcome. A folded model has no horizon of its own, and `step_of` gives each state's one step.
-    `explain` words the error of a model that has no core.
+    `amounts` holds the other quantities, by quantity and outcome. A folded model has no horizon of its own, and
+    `step_of` gives the one step of each of its states. `explain` makes the error, in the user's labels, for a model
+    that has no core.
     """
 
     table: Table
@@ -50,11 +50,12 @@ class Model:
 
     @property
     def folded(self) -> bool:
+        """Whether the outcomes go by step, so that each state here is a step and a state of the user's."""
         return self.step_of is not None
 
     @property
     def layers(self) -> int:
-        """How many decision rules a policy has."""
+        """The number of steps that a policy tells apart: the horizon, or 1 if there is none."""
         return self.horizon or 1
 
     @property
@@ -64,6 +65,7 @@ class Model:
 
     @cached_property
     def starts(self) -> Ints:
+        """The states in which an episode can begin."""
         return np.flatnonzero(self.start)
 
     def at_start(self, values: Floats) -> float:
@@ -72,7 +74,7 @@ class Model:
 
     @property
     def endless(self) -> bool:
-        """Whether nothing limits the number of steps that count."""
+        """Whether the model has loops, and neither a discount nor a horizon."""
         return self.discount == 1 and self.horizon is None and self.depth is None
 
     @cached_property
@@ -179,7 +181,7 @@ class Model:
 
     @cached_property
     def return_unit(self) -> float:
-        """A power of 2 of which every return is exactly a multiple, or 0 if there is none to speak of."""
+        """A power of 2 of which every return is exactly a multiple. It is 0 with a discount, or if there is none."""
         return binary_unit(self._payments()) if self.discount == 1 else 0.0
 
     @property

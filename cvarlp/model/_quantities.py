@@ -1,4 +1,4 @@
-"""Named quantities that ride on the outcomes beside the reward, such as hours or carbon.
+"""Named quantities that the outcomes have beside the reward, such as hours or carbon.
 
 Their `amounts` are an array by quantity and outcome, in the user's own sign.
 """
@@ -38,7 +38,7 @@ def quantity_names(quantities: Any, weights: Any = None) -> tuple[str, ...]:
 
 
 def find_quantity(name: Any, names: Sequence[str]) -> int:
-    """The place of a quantity among a model's."""
+    """The index of a quantity among a model's `names`."""
     if not isinstance(name, str) or name not in names:
         known = f"the model has {show_some(names)}" if names else "the model has none; name them with quantities"
         raise ModelError(f"unknown quantity {show(name)}; {known}")
@@ -76,11 +76,12 @@ def amounts_of(rows: Rows) -> Floats:
     return np.array(list(rows.quantities.values()), float).reshape(len(rows.quantities), len(rows.state)) + 0.0
 
 
-def carrying(amounts: Floats, successor: Ints, size: int, build: Callable[[Ints], Table]) -> tuple[Table, Floats]:
-    """The table of `size` states that `build` makes of some outcomes, given their successors; and its amounts.
+def with_amounts(amounts: Floats, successor: Ints, size: int, build: Callable[[Ints], Table]) -> tuple[Table, Floats]:
+    """A table of `size` states, and the amounts of its outcomes in the table's order.
 
-    While the table is sorted, each successor is tagged with the kind of its amounts. So outcomes that differ only in a
-    quantity stay apart. The loops that `build` adds have no tag, and no amounts.
+    `build` makes the table from a column of successors. It sorts and merges outcomes, and knows nothing of amounts. So
+    it is given successors that are tagged with the kind of their amounts, which keeps apart outcomes that differ only
+    in a quantity. The tags are taken off afterwards. The loops that `build` adds have no tag, and no amounts.
     """
     if not len(amounts):
         table = build(successor)

@@ -1,7 +1,8 @@
-"""An undiscounted model, cut down to its core: some policy ends from every state, and any that does not loses for ever.
+"""The core of an undiscounted model: the part of it on which the optimum is found.
 
-Actions that can lead to a dead end are dropped. States among which a policy can move at will for nothing become one
-node, which has all their ways out; with no goal it may also stop, since staying is the same.
+In the core, some policy ends from every state, and a policy that does not end loses without limit. Actions that can
+lead to a dead end are dropped. States among which a policy can move at will for nothing become one node, which has all
+their ways out. With no goal the node may also stop, since staying on it for ever is the same.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,8 @@ _PROOF_WORK = 2e8  # Outcomes read in showing that a loop loses on average.
 class NoAnswer(Exception):
     """The reason that an undiscounted model has no finite optimum.
 
-    From the start `state` no policy is sure to end; or, unless it is -1, `pair` is on a loop that may earn.
+    If `pair` is -1, no policy is sure to end from the start `state`. Otherwise `pair` is on a loop that may earn for
+    ever, and `state` is its state.
     """
 
     def __init__(self, state: int, pair: int = -1) -> None:
@@ -30,11 +32,11 @@ class NoAnswer(Exception):
 
 
 class Reduction(NamedTuple):
-    """The core of a model, and the maps between the two. The actions of the core's `table` number each node's pairs
-    from 0.
+    """The core of a model, and the maps between the two.
 
-    By state, its `node`, or -1 if no policy that counts goes there. By pair of the core, the model's `pair`, or `STOP`.
-    By pair of the model, whether it moves for nothing `inside` its node. The last node is where stopping leads.
+    `table` is the core's. Its actions number each node's pairs from 0, and its last node is where stopping leads.
+    `node` gives each state's node, or -1 if no policy that counts goes there. `pair` gives the model's pair for each
+    pair of the core, or `STOP`. `inside` flags the model's pairs that move for nothing within their node.
     """
 
     table: Table
@@ -72,7 +74,7 @@ def reduce(table: Table, start: Floats, goal: Flags | None) -> Reduction:
     if not alive[starts].all():
         raise NoAnswer(int(starts[alive[starts].argmin()]))
     reduction = _collapse(graph, allowed, inside & allowed, np.where(alive, component, -1), goal is None)
-    if (earning & allowed).any() and (found := _unproven(reduction.table)) >= 0:
+    if (earning & allowed).any() and (found := _earning_pair(reduction.table)) >= 0:
         raise NoAnswer(int(graph.owner[reduction.pair[found]]), int(reduction.pair[found]))
     return reduction
 
@@ -141,7 +143,7 @@ def _collapse(graph: Graph, allowed: Flags, inside: Flags, component: Ints, may_
     return Reduction(Table(pairs, action, outcomes, successor, probability, reward), node, pair, inside)
 
 
-def _unproven(table: Table) -> int:
+def _earning_pair(table: Table) -> int:
     """A pair that pays on a loop which cannot be shown to lose on average, or -1.
 
     For any values by state, the average reward on a loop lies between the least and the greatest change of a backup.

@@ -1,4 +1,4 @@
-"""Saying, in the user's labels, why an undiscounted model has no answer, or what it has to avoid."""
+"""Errors and notes, in the user's labels, on an undiscounted model that has no answer or has dead ends."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def check_arrival(model: Model) -> None:
     if isinstance(cause, NoAnswer):
         reached = nearest(table.outcomes[table.pairs], table.successor, model.starts, model.size)
         if cause.pair >= 0 or model.goal is None or not model.goal[reached].any():
-            _ = model.reduction
+            _ = model.reduction  # Raises the error.
 
 
 def refusal(model: Model, cause: NoAnswer, states: tuple[Label, ...], actions: tuple[Label, ...]) -> ModelError:

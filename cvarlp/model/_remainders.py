@@ -1,6 +1,6 @@
-"""Telling the rounding that ``1 - a - b`` leaves from a rare event.
+"""Telling a rare event from a remainder: the rounding error that ``1 - a - b`` leaves where 0 was meant.
 
-Either is tiny, but the worst case turns on it. A positive probability is dropped only on proof: the others are round
+Both are tiny, but the worst case depends on which it is. A positive probability is dropped only if the others are round
 numbers that make exactly 1, and subtracting them from 1 in floating point gives this very number. One that only looks
 like a remainder is kept, with a warning. Any other is a rare event.
 """
@@ -90,7 +90,7 @@ def _small(probability: Floats) -> Ints:
 
 
 def _judge(stated: Floats, precision: _Precision) -> tuple[Flags, Flags]:
-    """Which entries of these distributions, one to a row, are remainders; and which may be."""
+    """Which entries of these distributions, one to a row, are certainly remainders, and which may be."""
     chances = stated.astype(precision.kind).astype(float)
     tiny = (np.abs(chances) <= _LARGEST * precision.eps) & (chances != 0)
     positive, others = tiny & (chances > 0), np.where(tiny, 0.0, chances)
@@ -122,7 +122,7 @@ def _judge(stated: Floats, precision: _Precision) -> tuple[Flags, Flags]:
 
 
 def _round(chances: Floats, precision: _Precision) -> tuple[Flags, Flags]:
-    """The rows of round numbers that make 1; and those that are so but for their last bits."""
+    """Which rows are round numbers that sum to 1, and which are so but for their last bits."""
     exactly, nearly = np.zeros((2, len(chances)), bool)
     for denominator in precision.denominators:
         parts = np.rint(chances * denominator)
@@ -144,12 +144,13 @@ def _remainders(terms: Floats) -> Iterator[Floats]:
 
 
 def _few_bits(size: Floats, precision: _Precision, tolerance: float | Floats) -> Flags:
+    """Whether a tiny number has as few significant bits as a difference of numbers near 1 has."""
     grains = size / (_GRAIN * precision.eps)
     return (np.abs(grains - np.rint(grains)) <= tolerance * grains) & (size > 0) & (size <= _LARGEST * precision.eps)
 
 
 def _short(size: Floats, digits: int) -> Flags:
-    """Whether so many digits spell the number, as they do one that was typed."""
+    """Whether a number has at most so many significant digits, as one that was typed does."""
     logarithm = np.log10(size)
     leading = 10 ** (logarithm - np.floor(logarithm) + digits - 1)
     return np.abs(leading - np.rint(leading)) <= 1e-12 * leading

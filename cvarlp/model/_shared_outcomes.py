@@ -56,7 +56,7 @@ def split_steps(table: Table, representative: Ints, pairs: Ints, first_node: int
 
 
 def _lookalikes(table: Table) -> Ints:
-    """By pair, the one with the smallest rewards among those whose outcomes hash as its own do."""
+    """By pair, a candidate for its representative: of the pairs with the same hash, that with the smallest rewards."""
     pair = table.outcome_pair
     rise = table.reward - table.reward[table.outcomes[:-1]][pair]
     bits = np.zeros(len(pair), np.uint64)

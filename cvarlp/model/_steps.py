@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.model._graph import postorder
-from cvarlp.model._quantities import amounts_of, carrying
+from cvarlp.model._quantities import amounts_of, with_amounts
 from cvarlp.model._rows import EVERY_STEP, Rows
 from cvarlp.model._table import MAX_OUTCOMES, NO_ACTION, Table, assemble, build_table, check_size
 from cvarlp.support._arguments import show
@@ -22,7 +22,7 @@ from cvarlp.support._types import Flags, Floats, Ints
 class Stated(NamedTuple):
     """The outcomes as they were stated, and their amounts.
 
-    If they go by step, the table's row i holds the pairs of ``sources[i]``, which is as `Rows.source` has it.
+    If they go by step, state i of the table stands for the step and state ``sources[i]``, numbered as in `Rows.source`.
     """
 
     table: Table
@@ -31,10 +31,12 @@ class Stated(NamedTuple):
 
 
 def stated_table(rows: Rows, sign: float) -> Stated:
-    """Validate the rows."""
+    """The validated table of the rows, before any goal or terminal value is worked in."""
     sources, owner = (None, rows.state) if rows.step is None else _numbered(rows.source)
     size = len(rows.states) if sources is None else len(sources)
-    built = carrying(amounts_of(rows), rows.successor, size, lambda tags: build_table(rows, sign, size, owner, tags))
+    built = with_amounts(
+        amounts_of(rows), rows.successor, size, lambda tags: build_table(rows, sign, size, owner, tags)
+    )
     return Stated(*built, sources)
 
 
@@ -71,7 +73,7 @@ def fold(stated: Stated, size: int, horizon: int, starts: Ints, ended: Flags) ->
     def build(successor: Ints) -> Table:
         return assemble(len(places), owner, action, successor, table.probability[outcome], table.reward[outcome])
 
-    return *carrying(stated.amounts[:, outcome], nodes[len(pair) :][: len(ahead)], len(places), build), places
+    return *with_amounts(stated.amounts[:, outcome], nodes[len(pair) :][: len(ahead)], len(places), build), places
 
 
 def check_actions(rows: Rows, table: Table, places: Ints, horizon: int, starts: Ints, ended: Flags) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.model._counts import observed_pairs, thin
+from cvarlp.model._counts import observed_pairs, seldom_observed
 from cvarlp.model._mdp import MDP, counts_of, model_of, notes_of, places_of, rows_of
 from cvarlp.support._types import Flags, Ints
 
@@ -79,5 +79,5 @@ def _of_counts(mdp: MDP, deciding: Flags) -> dict[str, Any]:
     if (counts := counts_of(mdp)) is None:
         return {}
     pairs, states = observed_pairs(counts), {mdp.states[s] for s in np.flatnonzero(deciding)}
-    few = [pair for pair in thin(pairs) if pair.state in states]
+    few = [pair for pair in seldom_observed(pairs) if pair.state in states]
     return {"observations": sum(pair.observations for pair in pairs), "prior": counts.prior, "few_observations": few}

@@ -16,7 +16,7 @@ from cvarlp.support._types import Flags, Floats, Ints
 
 MAX_OUTCOMES = 50_000_000
 NO_ACTION = -1
-_CACHED = 2**15  # Outcomes sorted at a time.
+_CACHED = 2**15  # Outcomes sorted at a time, so that they fit in the processor's cache.
 _ABOVE_ONE = 1 + 1e-6
 
 
@@ -83,6 +83,7 @@ def first_largest(values: Floats, pointer: Ints) -> Ints:
 
 
 def check_size(count: int) -> None:
+    """Refuse a number of outcomes, or of states, that is over the limit."""
     if count > MAX_OUTCOMES:
         raise ModelError(f"the model is over the limit of {MAX_OUTCOMES:,} outcomes, and as many states")
 
@@ -111,7 +112,7 @@ def build_table(rows: Rows, sign: float, size: int, owner: Ints, successor: Ints
 
 
 def assemble(size: int, state: Ints, action: Ints, successor: Ints, probability: Floats, reward: Floats) -> Table:
-    """Sort valid outcomes, merge repeated ones and give each terminal state its loop."""
+    """The table of valid outcomes. It sorts them, merges repeated ones and gives each terminal state its loop."""
     order, pairs = _grouped(state, action, action.max() + 2)
     return _from_pairs(size, pairs, order, successor, probability if order is None else probability[order], reward, 1.0)
 

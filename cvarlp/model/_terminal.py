@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvarlp.model._labels import find
-from cvarlp.model._quantities import carrying
+from cvarlp.model._quantities import with_amounts
 from cvarlp.model._table import NO_ACTION, Table, assemble
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show
@@ -71,7 +71,7 @@ def with_ends(
         )
 
     amounts = np.pad(amounts[:, kept], ((0, 0), (0, len(stopped))))
-    return carrying(amounts, leads_to[np.append(successor, stopped)], size, build)
+    return with_amounts(amounts, leads_to[np.append(successor, stopped)], size, build)
 
 
 def at_horizon(table: Table, ends: Ends, size: int, sign: float) -> Floats | None:
@@ -127,6 +127,7 @@ def by_state(terminal_value: Any, states: Sequence[Label]) -> Any:
 
 
 def _values(given: Any, index: Mapping[Label, int], payable: Flags) -> Floats:
+    """The terminal values by state. `payable` flags the states in which an episode can end."""
     states, values = list(index), np.zeros(len(index))
 
     def enter(s: int, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""A controller between the two numberings of a model with steps: by step and state, and by node of the folded model."""
+"""Renumbering a controller of a model with steps: from the nodes of the folded model to steps and states, and back."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from cvarlp.support._types import Ints
 
 
 def unfolded(mdp: MDP, controller: Controller) -> Controller:
-    """A controller of the `Model`, by step and state. It has no action where the model has no node."""
+    """The controller by step and state, given one by node. It has no action where the model has no node."""
     if (folding := folding_of(mdp)) is None:
         return controller
     row = np.full(folding.horizon * len(mdp.states), -1)
@@ -20,7 +20,7 @@ def unfolded(mdp: MDP, controller: Controller) -> Controller:
 
 
 def folded(mdp: MDP, controller: Controller) -> Controller:
-    """A controller that goes by the user's states, and perhaps by step, as one of the `Model`."""
+    """The controller by node, given one that goes by the user's states and perhaps by step."""
     if (folding := folding_of(mdp)) is None:
         return controller
     row = folding.places if controller.horizon else folding.places % len(mdp.states)
@@ -29,7 +29,7 @@ def folded(mdp: MDP, controller: Controller) -> Controller:
 
 
 def _rows(rule: Rule, row: Ints) -> Rule:
-    """The rule with these of its rows. Row -1 has no action."""
+    """The rule that is made of these rows of another. Row -1 stands for one with no action."""
     count = np.append(np.diff(rule.rows), 1)[row]
     entry = ranges(rule.rows[row], count)
     columns = (np.append(column, none)[entry] for column, none in zip(rule[1:], (-np.inf, NO_ACTION, 1.0), strict=True))

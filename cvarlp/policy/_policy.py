@@ -159,6 +159,7 @@ class Policy:
         return None if action == NO_ACTION else self._naming.actions[action]
 
     def _entries(self, state: Label, budget: float, step: int | None) -> range:
+        """The rule's entries that apply. Several are the choices of one random draw."""
         row = find("state", state, self._naming.states)
         if self._controller.horizon is not None:
             if step is None:
@@ -171,7 +172,7 @@ class Policy:
 
 
 def policy_for(mdp: MDP, controller: Controller) -> Policy:
-    """A controller in the labels of a model."""
+    """The policy that gives a controller the labels of a model."""
     return Policy(unfolded(mdp, controller), Naming(state_index(mdp), mdp.actions, model_of(mdp).sign))
 
 

@@ -87,18 +87,18 @@ def from_arrays(
     pairs = None if s_indices is None and a_indices is None else (s_indices, a_indices)
     given = Arrays(P, R, layout, pairs, _given("states", states), _given("actions", actions))
     if by_step:
-        rows, available, idle = _joined([_at_step(given, step, start, sense) for step in range(_count_steps(P, R))])
+        rows, available, unpaid = _joined([_at_step(given, step, start, sense) for step in range(_count_steps(P, R))])
         horizon = len(P) if horizon is None else horizon
     else:
-        rows, available, idle = _read(given, start, sense)
+        rows, available, unpaid = _read(given, start, sense)
     available = without_remainders(available)
     mdp = build_mdp(available, discount, start, sense, horizon, (), goal, terminal_value)
-    _check_ends(mdp, rows, available, idle)
+    _check_ends(mdp, rows, available, unpaid)
     return mdp
 
 
-class _Idle(NamedTuple):
-    """The rewards that `R` holds where `P` has no transitions."""
+class _Unpaid(NamedTuple):
+    """The rewards that `R` holds for states or pairs that have no transitions in `P`. They are never paid."""
 
     state: Ints
     action: Ints
@@ -106,11 +106,11 @@ class _Idle(NamedTuple):
 
 
 class _Read(NamedTuple):
-    """The outcomes as `stated`, those of the actions that are not barred, and the rewards of no outcome."""
+    """What the arrays hold: all the `stated` outcomes, those of the `available` actions, and the unpaid rewards."""
 
     stated: Rows
     available: Rows
-    idle: _Idle
+    unpaid: _Unpaid
 
 
 def _count_steps(P: Any, R: Any) -> int:
@@ -141,11 +141,12 @@ def _joined(steps: list[_Read]) -> _Read:
         return replace(parts[0], step=np.repeat(np.arange(len(parts)), [len(rows.state) for rows in parts]), **columns)
 
     check_size(sum(len(part.stated.state) for part in steps))
-    stated, available, idle = zip(*steps, strict=True)
-    return _Read(join(stated), join(available), _Idle(*map(np.concatenate, zip(*idle, strict=True))))
+    stated, available, unpaid = zip(*steps, strict=True)
+    return _Read(join(stated), join(available), _Unpaid(*map(np.concatenate, zip(*unpaid, strict=True))))
 
 
 def _read(given: Arrays, start: Start, sense: Sense) -> _Read:
+    """The outcomes in the arrays of one step, or of all steps alike."""
     R = given.R
     if hasattr(R, "iloc") and R.shape[1:] == (1,) and role_of(R.columns[0]) in ("reward", "cost"):
         R = R.iloc[:, 0]
@@ -154,19 +155,25 @@ def _read(given: Arrays, start: Start, sense: Sense) -> _Read:
     arrays = by_label(given._replace(R=R))
     if given.states is None and arrays.states and _by_position(start, arrays.states):
         arrays = arrays._replace(states=None, actions=arrays.actions if given.actions is not None else None)
-    rows, idle = _outcomes(arrays)
+    rows, unpaid = _outcomes(arrays)
     sign = -1.0 if sense == "cost" else 1.0
     # A pair is barred only if all its outcomes are; one infinite outcome among others is an error.
     barred = sign * rows.reward == -np.inf
     if not barred.any():
-        return _Read(rows, rows, idle)
+        return _Read(rows, rows, unpaid)
     if barred.all():
         raise ModelError(f"every action is barred by an infinite {sense}")
     key = rows.pair_key
-    return _Read(rows, rows.only(np.flatnonzero(np.isin(key, key[~barred]))), idle)
+    return _Read(rows, rows.only(np.flatnonzero(np.isin(key, key[~barred]))), unpaid)
 
 
-def _outcomes(arrays: Arrays) -> tuple[Rows, _Idle]:
+def _outcomes(arrays: Arrays) -> tuple[Rows, _Unpaid]:
+    """The outcomes in arrays with no labels, and the rewards that belong to no outcome.
+
+    Axes go by letter: s for the state, a for the action, n for the next state and p for a pair. `axes` maps each shape
+    that `R` may have to its letters. `at` gives the outcomes' indices along each axis, and `unpaid_at` the unpaid
+    rewards'.
+    """
     constant = is_number(arrays.R)
     chances, rewards = Stack("P", arrays.P, 0.0), Stack("R", [0.0] if constant else arrays.R, np.nan)
     shape, (*index, probability) = chances.shape, chances.entries()
@@ -180,7 +187,7 @@ def _outcomes(arrays: Arrays) -> tuple[Rows, _Idle]:
         (_, row, successor), size, count = index, shape[1], int(pair_action.max(initial=0)) + 1
         state, action, axes = pair_state[row], pair_action[row], {shape[:1]: "p", shape: "pn"}
         empty = np.flatnonzero(np.bincount(row, minlength=shape[0]) == 0)
-        at, idle_at = {"p": row}, {"p": empty, "s": pair_state[empty], "a": pair_action[empty]}
+        at, unpaid_at = {"p": row}, {"p": empty, "s": pair_state[empty], "a": pair_action[empty]}
     else:
         order = "sn" if len(shape) == 2 else "n".join(LAYOUTS[_layout(shape, arrays.layout)].rsplit("s", 1))
         at = dict(zip(order.rjust(3, "a"), index, strict=True))
@@ -190,29 +197,29 @@ def _outcomes(arrays: Arrays) -> tuple[Rows, _Idle]:
         if axes.get(rewards.shape) == "sa":
             _, paying, taken, _ = rewards.entries()
             unused = ~np.isin(paying * count + taken, state * count + action)
-            idle_at = {"s": paying[unused], "a": taken[unused]}
+            unpaid_at = {"s": paying[unused], "a": taken[unused]}
         else:
             ended = np.flatnonzero(np.bincount(state, minlength=size) == 0)
             each = np.arange(count if len(rewards.shape) == 3 else 1)
             ended = ended[: _PROBED // len(each)]
-            idle_at = {"s": np.repeat(ended, len(each)), "a": np.tile(each, len(ended))}
+            unpaid_at = {"s": np.repeat(ended, len(each)), "a": np.tile(each, len(ended))}
     if not constant and rewards.shape not in axes:
         raise ModelError(f"R has shape {rewards.shape}, but P calls for {' or '.join(map(str, axes))}")
     labels = _labels("states", arrays.states, size), _labels("actions", arrays.actions, count)
     if constant:
         reward = np.full(len(state), _arguments.number("R", arrays.R))
-        return Rows(*labels, state, action, successor, probability, reward), _Idle(state[:0], action[:0], reward[:0])
+        return Rows(*labels, state, action, successor, probability, reward), _Unpaid(state[:0], action[:0], reward[:0])
     own = axes[rewards.shape]
     at |= {"s": state, "a": action, "n": successor}
     rows = Rows(*labels, state, action, successor, probability, rewards.at(*(at[axis] for axis in own)))
     if "n" in own:
-        ended = np.flatnonzero(np.bincount(state, minlength=size)[idle_at["s"]] == 0)[: _PROBED // size]
-        idle_at = {axis: np.repeat(values[ended], size) for axis, values in idle_at.items()}
-        idle_at["n"] = np.arange(len(ended) * size) % size
-    return rows, _Idle(idle_at["s"], idle_at["a"], rewards.at(*(idle_at[axis] for axis in own)))
+        ended = np.flatnonzero(np.bincount(state, minlength=size)[unpaid_at["s"]] == 0)[: _PROBED // size]
+        unpaid_at = {axis: np.repeat(values[ended], size) for axis, values in unpaid_at.items()}
+        unpaid_at["n"] = np.arange(len(ended) * size) % size
+    return rows, _Unpaid(unpaid_at["s"], unpaid_at["a"], rewards.at(*(unpaid_at[axis] for axis in own)))
 
 
-def _check_ends(mdp: MDP, stated: Rows, available: Rows, idle: _Idle) -> None:
+def _check_ends(mdp: MDP, stated: Rows, available: Rows, unpaid: _Unpaid) -> None:
     """Refuse or warn of terminal states that were not meant as such.
 
     A state with no action is terminal, which is wrong if the arrays meant it as a trap or as a prize.
@@ -223,7 +230,7 @@ def _check_ends(mdp: MDP, stated: Rows, available: Rows, idle: _Idle) -> None:
         return np.bincount(indices, minlength=size) > 0
 
     ends = ~flags(available.state)
-    paid = np.flatnonzero(np.isfinite(idle.reward) & (idle.reward != 0))
+    paid = np.flatnonzero(np.isfinite(unpaid.reward) & (unpaid.reward != 0))
     if not (ends.any() or len(paid)):
         return
     starts, meant = set(mdp.start), {*(mdp.goal or ()), *mdp.terminal_value}
@@ -237,11 +244,11 @@ def _check_ends(mdp: MDP, stated: Rows, available: Rows, idle: _Idle) -> None:
             f"state {show(states[s])} {barred}, yet can be reached; "
             "bar the actions that lead there too, or make it a goal if the episode ends there"
         )
-    if (flagged := ends & flags(idle.state[sign * idle.reward == -np.inf])).any():
+    if (flagged := ends & flags(unpaid.state[sign * unpaid.reward == -np.inf])).any():
         s = int(flagged.argmax())
         warn(f"state {show(states[s])} {barred}, so it is terminal and free; make it a goal if that is meant")
-    # Where a state has other actions, a filler is no news: a reward that one of them has too, or a huge penalty.
-    state, reward = idle.state[paid], idle.reward[paid]
+    # A reward that only fills the array gets no warning: one that another of the state's actions has, or a huge loss.
+    state, reward = unpaid.state[paid], unpaid.reward[paid]
     acting = flags(available.state)[state]
     filler = sign * reward <= -_PENALTY * np.abs(available.reward).max()
     if acting.any():
@@ -250,13 +257,14 @@ def _check_ends(mdp: MDP, stated: Rows, available: Rows, idle: _Idle) -> None:
         i = int(flagged.argmax())
         where = f"state {show(states[state[i]])}"
         if acting[i]:
-            where += f", action {show(stated.actions[idle.action[paid[i]]])}"
+            where += f", action {show(stated.actions[unpaid.action[paid[i]]])}"
             warn(f"{where} has no transitions, so it is unavailable and its {mdp.sense} {reward[i]:g} is never paid")
         else:
             warn(f"{where} has no transitions, {UNPAID}")
 
 
 def _layout(shape: tuple[int, ...], layout: str | None) -> str:
+    """The one layout that fits the shape of `P`, and agrees with `layout` if that is given."""
     fitting = [name for name, axes in LAYOUTS.items() if shape[axes.index("s")] == shape[axes.rindex("s")]]
     fitting = [name for name in fitting if layout in (None, name)]
     if not fitting:
@@ -284,6 +292,7 @@ def _pairs(indices: Any, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
 
 
 def _given(name: str, labels: Any) -> tuple[Label, ...] | None:
+    """The checked `states` or `actions` argument. A dict from label to position will do."""
     if isinstance(labels, set | frozenset) and not all(isinstance(scalar(label), int) for label in labels):
         raise ModelError(f"{name} is a set, which has no order; give a list in the order of the arrays")
     if isinstance(labels, Mapping) and all(place in range(len(labels)) for place in labels.values()):

@@ -48,6 +48,7 @@ class _Axis:
         self.labels = given or self.order or None
 
     def holds(self, labels: Labels | None) -> bool:
+        """Whether all these labels are on the axis."""
         return labels is not None and min(_places(labels, self.order)) >= 0
 
     def places(self, array: str, labels: Labels | None, count: int) -> tuple[list[int], int]:
@@ -71,6 +72,10 @@ class _Axis:
 
 
 def by_label(given: Arrays) -> Arrays:
+    """The arrays without their labels, each reordered so that its axes follow the same states and actions.
+
+    An axis goes by a letter: s for states, a for actions and p for pairs.
+    """
     P, R, layout, pairs, states, actions = given
     if not (_labelled(P) or _labelled(R)):
         return given
@@ -143,7 +148,7 @@ def _reward_axes(R: Any, kinds: str, states: _Axis, actions: _Axis, count: int) 
 def _layout(P: Any, shape: tuple[int, ...]) -> str:
     """The order of the axes of `P`, as its shape and labels show it.
 
-    Two axes with labels in common are the states', unless those are the numbers that any axis might have.
+    Two axes with labels in common are those of the states. Integers show nothing, since any axis might have them.
     """
     own = dict(_labels("P", P))
     fitting, shown = [], []
@@ -160,6 +165,7 @@ def _layout(P: Any, shape: tuple[int, ...]) -> str:
 
 
 def _is_of_pairs(P: Any) -> bool:
+    """Whether the rows of a matrix are labelled by state and action."""
     own = dict(_labels("P", P))
     rows, columns = own.get(0, ()), own.get(1) or tuple(range(_shape(P)[1]))
     return _are_pairs(rows) and max(_places([state for state, _ in rows], columns)) >= 0

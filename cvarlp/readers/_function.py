@@ -116,9 +116,9 @@ def from_function(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _PartlySearched(MDP):
-    """A model whose search stopped at its goals or its horizon.
+    """A model whose search stopped at its goals or its horizon, so that `replace` cannot go past those.
 
-    What lies past `_goals` is unknown, and so is what lies past the horizon from the starts, which `_cut` holds.
+    `_goals` are the goals at which it stopped. `_cut` holds the horizon and the start states, if it stopped there.
     """
 
     _goals: frozenset[Label]
@@ -171,9 +171,10 @@ def _starts(start: Any) -> list[Any]:
 
 
 def _reached(kind: str, named: Mapping[Any, Any], index: Mapping[Any, int], notes: list[str]) -> list[Any]:
-    """The listed states that the search found.
+    """Those of the `named` states that the search found.
 
-    A list made by rule may well name more states than the start reaches. One that names none is likely a slip.
+    A list that was made by a rule may name more states than the start reaches, so the others only get a note. If none
+    was found, that is likely a mistake, and gets a warning.
     """
     missed = [state for state in named if state not in index]
     if missed and len(missed) == len(named):

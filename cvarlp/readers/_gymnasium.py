@@ -124,7 +124,11 @@ def _outcomes(name: str, table: Any, states: range, actions: range, sense: Sense
 
 
 def _ends(last: set[Any], goal: Any, values: Any, horizon: Any) -> tuple[dict[Any, Label], Any, TerminalValue]:
-    """The state that a terminating outcome leads to, by `last` state; and the goal and terminal values to match."""
+    """Where terminating outcomes lead, and the goal and terminal values to match.
+
+    `last` holds the next states of those outcomes in the environment's table. The dict gives the model's state for
+    each.
+    """
     goals = list(map(scalar, goal_list(goal)))
     listed = dict(values.items()) if hasattr(values, "items") else {}
     valued = {s for s in last if s is not None and s not in goals and (s in listed or callable(values))}

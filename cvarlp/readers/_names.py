@@ -1,4 +1,4 @@
-"""The names that columns, fields and axes go by, and rows whose values carry them."""
+"""The names that columns, fields and axes may have, and putting the fields of a row in order by those names."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -39,6 +39,7 @@ def normal(name: Any) -> str:
 
 
 def role_of(name: Any) -> str | None:
+    """The role that a name suggests, such as "state" or "cost", or None."""
     return _ROLES.get(normal(name))
 
 

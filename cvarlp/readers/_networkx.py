@@ -100,7 +100,7 @@ def _actions(graph: Any, edges: list[Any]) -> list[dict[str, Label]]:
 
 
 def _unread(graph: Any, mdp: MDP, paid_on_edges: bool) -> Iterator[str]:
-    """What the attributes say that the model does not."""
+    """A warning for each attribute that says something which the model leaves out."""
     goals, values = set(mdp.goal or ()), mdp.terminal_value
     for node, data in graph.nodes(data=True):
         acts = graph.out_degree(node) > 0 and node not in goals

@@ -86,7 +86,8 @@ def from_outcomes(
 def warn_of_star(rows: Rows, mdp: MDP) -> None:
     """Warn of a state "*" that was meant as a wildcard.
 
-    Labels in a program are meant as they are, but a state "*" that is never entered can only be a wildcard.
+    A label in a program is taken as it is. But a state "*" that has actions and is never entered can only be a
+    wildcard.
     """
     if "*" in rows.states and "*" not in mdp.start:
         star = rows.states.index("*")

@@ -1,4 +1,4 @@
-"""Breadth-first search through a user's functions. It runs in Python, so all that can wait is done in batches."""
+"""Breadth-first search through a user's functions. It runs in Python, so checks and packing are done in batches."""
 
 import struct
 import sys
@@ -83,6 +83,7 @@ class StateSearch:
             level, step = np.unique(successor[chance > 0]).tolist(), step + 1
 
     def _by_distance(self, horizon: int | None) -> Iterator[tuple[int, Any]]:
+        """The states with their numbers, nearest first, up to those that are met only at the horizon."""
         depth, next_level = 0, len(self.found)
         for s, state in enumerate(self.found):  # The list grows as it is read.
             if s == next_level:
@@ -116,6 +117,7 @@ class StateSearch:
         actions: Callable[[Any], Iterable[Any]],
         goals: Collection[Any],
     ) -> None:
+        """Record the outcomes of each action in the states of `visits`, and number the new states."""
         found, index, number = self.found, self.index, self.index.get
         states, taken, ends, successors, chances, rewards = self._batch
         full, (most_states, most_outcomes) = 0, self._room()
@@ -196,7 +198,7 @@ class StateSearch:
         new = self.found[len(self.labels) :]
         self._outcomes += len(successors)
         self._bytes += self._per_outcome * len(successors) + _PER_PAIR * len(states)
-        self._bytes += len(new) * (_PER_STATE + _weight(new[-1])) if new else 0
+        self._bytes += len(new) * (_PER_STATE + _bytes_of(new[-1])) if new else 0
         self._room()
         lengths = np.diff(np.frombuffer(_pack("q", ends), np.int64), prepend=0)
         if (flagged := lengths == 0).any():
@@ -216,7 +218,7 @@ class StateSearch:
             for column, data in zip(self._stored, (*packed, _pack("d", chances), _pack("d", rewards)), strict=True):
                 column += data
         except (ModelError, TypeError, struct.error):
-            self._blame()
+            self._raise_bad_value()
             raise
         for part in self._batch:
             part.clear()
@@ -225,7 +227,10 @@ class StateSearch:
         self._task.show(f"{len(self.found):,} states and {self._outcomes:,} outcomes found")
 
     def _room(self) -> tuple[int, int]:
-        """A number of states in all, and of outcomes to come, that would pass a limit. Raises if one is passed."""
+        """How many states in all, and how many more outcomes, would pass the limits.
+
+        Raises `ModelError` if a limit is passed already.
+        """
         spare, left = self._task.max_memory - self._bytes, _table.MAX_OUTCOMES - self._outcomes
         if spare < 0 or left < 0:
             limit = (
@@ -238,8 +243,8 @@ class StateSearch:
             )
         return len(self.labels) + int(spare / _PER_STATE) + 1, int(min(spare / self._per_outcome, left)) + 1
 
-    def _blame(self) -> None:
-        """Find what in the batch could not be packed."""
+    def _raise_bad_value(self) -> None:
+        """Raise the error for the label or number in the batch that could not be packed."""
         _, taken, ends, successors, chances, rewards = self._batch
         for row, (t, *numbers) in enumerate(zip(successors, chances, rewards, strict=True)):
             pair = bisect_right(ends, row)
@@ -283,8 +288,9 @@ def _plain_all(labels: list[Any]) -> list[Label]:
     return labels if kinds <= {int, str, bool} else list(map(plain, labels))
 
 
-def _weight(label: Any) -> int:
-    return sys.getsizeof(label) + (sum(map(_weight, label)) if isinstance(label, tuple) else 0)
+def _bytes_of(label: Any) -> int:
+    """The bytes that a label takes."""
+    return sys.getsizeof(label) + (sum(map(_bytes_of, label)) if isinstance(label, tuple) else 0)
 
 
 def _ascending(labels: Sequence[Label], *columns: Ints) -> tuple[tuple[Label, ...], Sequence[Ints]]:

@@ -1,4 +1,4 @@
-"""Dense and sparse arrays behind one face."""
+"""One interface to arrays that are dense, sparse, or lists of matrices."""
 
 from typing import Any
 
@@ -56,6 +56,7 @@ class Stack:
         return which, row.astype(np.int64), column.astype(np.int64), values.astype(float)
 
     def at(self, *index: Ints) -> Floats:
+        """The entries at some positions, given as one array of indices for each axis."""
         from scipy.sparse import csr_array
 
         which = index[0] if len(index) == 3 else np.zeros_like(index[0])

@@ -24,7 +24,10 @@ def layers(env: Any) -> list[Any]:
 
 
 def holder(stack: list[Any], name: str) -> int | None:
-    """The outermost layer with an attribute of its own. One that only passes on an inner layer's does not count."""
+    """The depth of the outermost layer that has its own attribute of this name, or None.
+
+    A layer that only passes on the attribute of an inner one does not count.
+    """
     found, value = None, None
     for depth in reversed(range(len(stack))):
         if inspect.getattr_static(stack[depth], name, None) is not None:
@@ -83,6 +86,7 @@ def _overriding(wrapper: Any, method: str) -> Iterator[Any]:
 
 
 def _replaces(env: Any, method: str) -> bool:
+    """Whether a class of the user's overrides a method that the environment inherits."""
     owners = [kind for kind in _defining(env, method) if not (_is_gymnasiums(kind) and kind.__name__ == "Env")]
     owners = [kind for kind in owners if not getattr(vars(kind)[method], "__isabstractmethod__", False)]
     return len(owners) > 1 and not _is_gymnasiums(owners[0])

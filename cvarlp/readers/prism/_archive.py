@@ -23,7 +23,9 @@ def file_bytes(path: File) -> bytes:
         return data
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            files = [f for f in archive.infolist() if not f.filename.endswith("/") and not _is_litter(f.filename)]
+            files = [
+                f for f in archive.infolist() if not f.filename.endswith("/") and not _is_macos_metadata(f.filename)
+            ]
             _check_single(name, len(files))
             _bytes.check_bytes(name, files[0].file_size, _bytes.MAX_BYTES)
             if files[0].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -50,8 +52,7 @@ def _check_single(name: str, count: int) -> None:
         raise ModelError(f"{name} is an archive of {count} files, not of one; unpack it first")
 
 
-def _is_litter(path: str) -> bool:
-    """What macOS adds to an archive."""
+def _is_macos_metadata(path: str) -> bool:
     return posixpath.basename(path).startswith("._")
 
 
@@ -60,6 +61,7 @@ def is_tar(data: bytes) -> bool:
 
 
 def members(name: str, data: bytes) -> dict[str, memoryview]:
+    """The files in a tar archive, by path."""
     files: dict[str, memoryview] = {}
     last = "its start"
     try:
@@ -68,7 +70,7 @@ def members(name: str, data: bytes) -> dict[str, memoryview]:
                 path, last = posixpath.normpath(member.name).lstrip("/"), show(member.name)
                 if count >= _MAX_MEMBERS or member.size < 0:
                     raise tarfile.TarError(f"a size is negative, or there are over {_MAX_MEMBERS:,} files")
-                if member.isdir() or _is_litter(path):
+                if member.isdir() or _is_macos_metadata(path):
                     continue
                 if not member.isfile() or member.issparse() or path in files:
                     raise tarfile.TarError("it is there twice, or is not a plain file")

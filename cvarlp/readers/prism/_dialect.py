@@ -43,7 +43,7 @@ class _Term:
 
 
 def prism_for_storm(place: Callable[[int], str], text: str) -> str:
-    """A program with no comments, or one expression. `place` names a line."""
+    """A PRISM program or expression, rewritten for Storm. It must have no comments. `place` names a line for errors."""
     groups: list[list[_Term]] = [[]]
     line = 1
     for space, token in _TOKEN.findall(text.rstrip()):
@@ -58,7 +58,7 @@ def prism_for_storm(place: Callable[[int], str], text: str) -> str:
 
 
 def constants_in_order(text: str) -> str:
-    """A program in which each constant comes after those that it names. They only exchange places."""
+    """The program with its constants reordered, so that each comes after those that it names."""
     text = _OLD_CONSTANT.sub("const double", text)
     found = _DEFINITION.findall(text)
     place = {name: i for i, (_, name, _) in enumerate(found)}
@@ -73,7 +73,7 @@ def constants_in_order(text: str) -> str:
 
 
 def jani_for_storm(node: Any) -> Any:
-    """Any part of a JANI model, with the same edits to its remainders and powers."""
+    """Any part of a JANI model, with its remainders and powers rewritten for Storm."""
     if isinstance(node, list):
         return list(map(jani_for_storm, node))
     if not isinstance(node, dict):
@@ -91,7 +91,11 @@ def jani_for_storm(node: Any) -> Any:
 
 
 def _call(function: str, left: str, right: str) -> str:
-    """A remainder or a power that Storm gets right. It can fold the base to a bare sign only with the whole power."""
+    """A call of mod or pow that Storm evaluates as PRISM does.
+
+    The base of a power gets a term that is 0, so that Storm cannot simplify it to a bare sign before it takes the
+    power.
+    """
     again = right.replace("\n", " ")
     return f"mod(mod({left},{right})+({again}),{again})" if function == "mod" else f"pow(0*({again})+({left}),{right})"
 
@@ -146,7 +150,7 @@ def _operators(place: Callable[[int], str], terms: list[_Term]) -> list[_Term]:
 
 
 def _binary(operator: _Term, done: list[_Term], rest: list[_Term]) -> _Term:
-    """Take the operands of `^` from either side, with their signs; or of `%`, which is Storm's own."""
+    """The call that replaces ``^`` or ``%``. Its operands, with their signs, are taken from `done` and `rest`."""
     left, right = [done.pop()], list[_Term]()
     while operator.text == "^" and done and done[-1].text == "-" and not (len(done) > 1 and done[-2].is_operand):
         left.insert(0, done.pop())

@@ -1,4 +1,4 @@
-"""A model as the checkers list it, and its labels."""
+"""A model as the model checkers list it, and the step from that to `Rows`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -80,6 +80,7 @@ class Explicit:
 
 
 def check_counts(name: str, states: int, branches: int = 0, variables: int = 0) -> None:
+    """Refuse a file whose counts are over the limits, before any memory is taken for it."""
     if not 0 < states <= MAX_STATES:
         raise ModelError(f"{name} has {states:,} states; the limit is {MAX_STATES:,}, and a model needs one")
     check_size(branches)
@@ -87,6 +88,7 @@ def check_counts(name: str, states: int, branches: int = 0, variables: int = 0) 
 
 
 def check_listed(name: str, states: int, branches: int) -> None:
+    """Refuse a number of states that so few branches could not name."""
     if states > 2 * branches + MOST_UNLISTED:
         raise ModelError(f"{name} is damaged: its counts say {states:,} states, for only {branches:,} transitions")
 

@@ -25,9 +25,13 @@ def read_jani(name: str, text: str) -> StormInput:
         constants = {c["name"]: _kind(c) for c in model.get("constants", []) if "value" not in c}
         if not set(constants.values()) <= {"bool", "int", "real"}:
             raise ModelError(f"{name} leaves a constant undefined that is neither a number nor a flag")
-        edited = model | {"type": "mdp", "properties": [], "automata": [_pinning(model, a) for a in model["automata"]]}
+        edited = model | {
+            "type": "mdp",
+            "properties": [],
+            "automata": [_keeping_variables(model, a) for a in model["automata"]],
+        }
         edited = jani_for_storm(edited)
-        staying = edited | {"automata": list(map(_staying, edited["automata"]))}
+        staying = edited | {"automata": list(map(_with_self_loops, edited["automata"]))}
         by_state = {a["ref"] for a in _in_locations(model)}
         arrange = partial(_arranged, *_declared(model))
     except ModelError:
@@ -56,8 +60,11 @@ def _kind(declaration: Any) -> str:
     return str(kind if isinstance(kind, str) else kind["base"] if kind["kind"] == "bounded" else kind["kind"])
 
 
-def _pinning(model: Any, automaton: Any) -> Any:
-    """Add an edge that is never taken. Storm drops variables that no edge assigns, and a goal then sees them as 0."""
+def _keeping_variables(model: Any, automaton: Any) -> Any:
+    """The automaton with one more edge, which assigns every variable and is never taken.
+
+    Storm drops a variable that no edge assigns, and a goal would then see it as 0.
+    """
     variables = [*model.get("variables", []), *automaton.get("variables", [])]
     names = [v["name"] for v in variables if not v.get("transient") and _kind(v) in ("bool", "int")]
     here = automaton["locations"][0]["name"]
@@ -66,8 +73,8 @@ def _pinning(model: Any, automaton: Any) -> Any:
     return automaton | {"edges": [*automaton["edges"], edge]}
 
 
-def _staying(automaton: Any) -> Any:
-    """Add an edge that stays put to each location."""
+def _with_self_loops(automaton: Any) -> Any:
+    """The automaton with one more edge at each location, which stays put."""
     edges = [{"location": at["name"], "destinations": [{"location": at["name"]}]} for at in automaton["locations"]]
     return automaton | {"edges": [*automaton["edges"], *edges]}
 
@@ -144,6 +151,7 @@ def _declared(model: Any) -> tuple[list[str], set[str], dict[str, list[str]]]:
 def _arranged(
     order: list[str], transient: set[str], locations: dict[str, list[str]], variables: Variables
 ) -> Variables:
+    """Storm's variables in their declared order, with locations by name and without the transient ones."""
     place, arranged = {name: i for i, name in enumerate(order)}, []
     for name, values in sorted(variables, key=lambda variable: place.get(variable[0].split("_at_")[0], len(place))):
         if name in locations:

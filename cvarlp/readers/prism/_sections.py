@@ -99,7 +99,7 @@ def _numbered(blocks: list[_Block]) -> list[_Block]:
 
 
 def _structures(blocks: list[_Block]) -> dict[str, dict[str, TextLines]]:
-    """The blocks by structure. One with no heading belongs with its namesake: m1.trew with m1.srew."""
+    """The blocks by reward structure and kind. One with no heading goes by its file's name, as m1.trew with m1.srew."""
     names = {block.tag: block.name for block in blocks if block.name}
     structures: dict[str, dict[str, TextLines]] = {}
     firsts: dict[str, _Block] = {}

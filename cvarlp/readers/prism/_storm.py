@@ -30,9 +30,10 @@ _OUT_OF_RANGE = "_OutOfBoundsBit"
 
 
 class Program(NamedTuple):
-    """A model as an MDP for Storm, with one reward structure or none, and Storm's name for that `structure`.
+    """The `text` of a model for Storm, as an MDP with at most one reward structure, and Storm's name for that.
 
-    If states have rewards, `staying` is the same with a further choice in each, which stays put and pays nothing more.
+    If states have rewards, `staying` is the same text with one more choice in each state, which stays put. It serves to
+    find the rewards of deadlocks, which Storm drops.
     """
 
     text: str
@@ -44,10 +45,9 @@ class Program(NamedTuple):
 class StormInput:
     """A PRISM or JANI program, ready for Storm to build.
 
-    `text` gives the program for a reward structure.
-
-    A chain is built as an MDP too, since Storm would average the rewards of commands that are enabled together.
-    `arrange` makes the declared variables of Storm's.
+    `text` gives the program for one reward structure. `arrange` turns the variables as Storm lists them into those that
+    the program declares. A `chain` is built as an MDP too, since Storm would average the rewards of commands that are
+    enabled together.
     """
 
     contents: Contents
@@ -114,6 +114,7 @@ def build(
 
 
 def _explained(contents: Contents, report: dict[str, Any], goals: list[str]) -> ModelError:
+    """The error for a failure that Storm's process reported."""
     name, said = contents.name, re.sub(r"^\w+Exception: |\s*\^\s*$", "", report["error"])
     said = printable(" ".join(said.split()))[:400]
     if report["stage"] == "import":

@@ -52,7 +52,7 @@ def check_kind(name: str, table: Sheet, observed: bool, prior: float | None) -> 
         raise ModelError(f"{name} has probabilities, and a prior is added to counts; give counts, or leave it out")
 
 
-def warn_of_twins(rows: Rows) -> None:
+def warn_of_similar_labels(rows: Rows) -> None:
     """Warn of two labels that may be one. Probabilities would show such a slip by their sum, but counts cannot."""
     assert rows.place is not None
     for kind, labels in ("state", rows.states), ("action", rows.actions):

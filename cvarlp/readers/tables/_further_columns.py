@@ -34,7 +34,10 @@ def with_step_column(page: Page, schema: Schema, table: Sheet) -> Sheet:
 
 
 def _repeats_pairs(table: Sheet) -> bool:
-    """Whether the rows are those of several steps. Counts are taken to be; a log's are pooled, whatever its dates."""
+    """Whether the table lists a pair's outcomes several times, as it would once for each step.
+
+    Probabilities show that by their sum. A table of counts is assumed to, and a log never is: its rows are pooled.
+    """
     if "probability" not in table.columns:
         return "count" in table.columns
     (probability,) = read_numbers(table, ["probability"])
@@ -59,7 +62,7 @@ def stepped(rows: Rows, table: Sheet) -> Rows:
 
 
 def warn_of_numbers(page: Page, schema: Schema, unread: Sequence[Any]) -> None:
-    """Name the columns among `unread` that hold numbers. One that only numbers the rows is no news."""
+    """Warn of the columns among `unread` that hold numbers, but for one that only numbers the rows."""
     unread = [name for name in unread if not _ROW_NUMBERS.fullmatch(normal(name))]
     found = [name for name, cells in page.first_cells(schema, unread).items() if _are_numbers(cells)] if unread else []
     if found:

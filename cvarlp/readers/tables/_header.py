@@ -25,10 +25,12 @@ _UNIT = re.compile(r"(\([^()]*\)|\[[^\[\]]*\]|(in)?([%$€£¥]|usd|eur|gbp))$")
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """The names that each role may have, and groups of roles of which a table has exactly one each.
+    """The columns that a kind of table has.
 
-    Where no column has such a name, one will do that adds a unit to it, or has a `spare` name. Single letters
-    are names only beside s'. Where several have such a name, one that is spelt as the user `typed` it is taken.
+    `names` lists the names that each role's column may have. A table has exactly one role of each group in `required`.
+    If no column has one of a role's names, one will do that adds a unit to such a name, or that has a `spare` name. A
+    single letter counts as a name only in a table that has a column s'. If several columns match, the one that is spelt
+    as the user `typed` it is taken.
     """
 
     names: Mapping[str, Sequence[str]]
@@ -53,6 +55,7 @@ class Schema:
         return {role: places for role, places in found.items() if places}
 
     def missing(self, cells: Iterable[Any]) -> list[str]:
+        """The required roles for which these cells have no name."""
         found = self.hits(cells)
         return [" or ".join(group) for group in self.required if found.keys().isdisjoint(group)]
 

@@ -65,7 +65,7 @@ class Matrix:
 
 
 def key(cell: Any) -> str:
-    """What a label is known by, where a row has to be matched with a column."""
+    """The text by which a row's label is matched with a column's."""
     try:
         return looks(read_label(cell))
     except ModelError:
@@ -103,6 +103,7 @@ def _fit(
     schema: Schema,
     known: Callable[[Collection[str]], Collection[str]],
 ) -> tuple[int, list[int], dict[str, int]] | None:
+    """The `labels`, `body` and `roles` of a `Matrix` with this header, or None if the rows below do not fit it."""
     hits = schema.hits(head)
     roles = {role: hits[role][0] for role in ("action", *PAYOFFS) if role in hits}
     if "action" in roles and any(cells[0] == head[roles["action"]] for cells in sample):

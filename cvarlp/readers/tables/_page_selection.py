@@ -35,7 +35,8 @@ class Chosen(NamedTuple):
 def choose_outcomes(
     pages: list[Page], schema: Schema, sheet: Any, rewards: Any, opener: Callable[[Any], list[Page]], notes: list[str]
 ) -> Chosen:
-    second = _second(pages, schema, rewards, opener)
+    """Find the outcomes among the pages, as a table or else as matrices. `opener` opens the source of `rewards`."""
+    second = _pages_of_rewards(pages, schema, rewards, opener)
     listed = isinstance(sheet, list | tuple)
     free = [page for page in pages if page not in (second or ())] or pages
     offered = free if sheet is None else [titled(pages, title) for title in (sheet if listed else [sheet])]
@@ -85,7 +86,7 @@ def choose_rewards(
     offered = chosen.second or [page for page in chosen.others if not holds_terminal_values(page)]
     tables = [page for page in offered if not page.header(of_rewards).missing]
     if given is None:
-        tables = [page for page in tables if payoff_named(page.stem) or _is_bare(page, of_rewards)]
+        tables = [page for page in tables if payoff_named(page.stem) or _has_no_other_column(page, of_rewards)]
     if tables:
         one_of(tables, "rewards", "choose one with rewards")
         table = tables[0].table(of_rewards)
@@ -120,7 +121,10 @@ def _matrix_on(page: Page, schema: Schema) -> Matrix | None:
     return min(found, key=lambda matrix: matrix.line, default=None)
 
 
-def _second(pages: list[Page], schema: Schema, rewards: Any, opener: Callable[[Any], list[Page]]) -> list[Page] | None:
+def _pages_of_rewards(
+    pages: list[Page], schema: Schema, rewards: Any, opener: Callable[[Any], list[Page]]
+) -> list[Page] | None:
+    """The pages of the second table that `rewards` names. None if it is absent, a number, or the rewards themselves."""
     if rewards is None or is_number(rewards):
         return None
     if isinstance(rewards, str) and (named := [page for page in pages if rewards in (page.title, page.stem)]):
@@ -149,8 +153,8 @@ def _is_whole(roles: Mapping[str, Any]) -> bool:
     return "action" in roles and not roles.keys().isdisjoint(PAYOFFS)
 
 
-def _is_bare(page: Page, schema: Schema) -> bool:
-    """Whether a table has no other column, as a sheet of results would."""
+def _has_no_other_column(page: Page, schema: Schema) -> bool:
+    """Whether a table has only the columns of `schema`. A sheet of results would have others too."""
     cells = [cell for cell in page.header(schema).cells if normal(cell) not in ("", "none")]
     return len(schema.hits(cells)) == len(cells)
 
@@ -174,6 +178,7 @@ def _are_actions(titles: Sequence[str], pages: Sequence[Page], schema: Schema) -
 
 
 def titled(pages: list[Page], title: Any) -> Page:
+    """The page that has this title."""
     if not any(page.title for page in pages):
         raise ModelError(f"{pages[0].name} is not a workbook, so it has no sheet {show(title)}")
     found = [page for page in pages if page.title == title] or [page for page in pages if page.stem == title]
@@ -183,6 +188,7 @@ def titled(pages: list[Page], title: Any) -> Page:
 
 
 def one_of(pages: list[Page], what: str, remedy: str) -> None:
+    """Refuse several pages where one is wanted."""
     if len(pages) > 1:
         titles = show_some(page.title for page in pages)
         raise ModelError(f"{pages[0].file} has {what} on each of the sheets {titles}; {remedy}")

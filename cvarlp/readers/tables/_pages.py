@@ -20,7 +20,7 @@ from cvarlp.support._errors import ModelError
 
 _ZIP = b"PK\x03\x04", b"PK\x05\x06"
 _MOST_MEMBERS = 1000
-_LITTER = re.compile(r"(.*/)?(__MACOSX/.*|[.~][^/]*|Thumbs\.db|desktop\.ini|)")
+_SYSTEM_FILE = re.compile(r"(.*/)?(__MACOSX/.*|[.~][^/]*|Thumbs\.db|desktop\.ini|)")
 
 
 def open_pages(source: Any, encoding: str | None, notes: list[str]) -> list[Page]:
@@ -63,7 +63,7 @@ def _of_zip(name: str, data: bytes, encoding: str | None, notes: list[str], zipp
     except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
         raise ModelError(f"{name} is not an xlsx workbook or a zip archive that can be read; is it cut off?") from None
     _bytes.check_bytes(name, size := sum(part.file_size for part in archive.infolist()), _bytes.MAX_BYTES)
-    members = [member for member in archive.namelist() if not _LITTER.fullmatch(member)]
+    members = [member for member in archive.namelist() if not _SYSTEM_FILE.fullmatch(member)]
     if "[Content_Types].xml" in members or "mimetype" in members or not any(map(_may_be_table, members)):
         _other_formats.refuse_by_parts(name, members)
     if "[Content_Types].xml" in members:

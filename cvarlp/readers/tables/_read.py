@@ -20,7 +20,7 @@ from cvarlp.readers._names import normal
 from cvarlp.readers._outcomes import ONLY_ACTION
 from cvarlp.readers._source import Source
 from cvarlp.readers.tables import _settings
-from cvarlp.readers.tables._counted import check_kind, never_left, schema_for, warn_of_twins
+from cvarlp.readers.tables._counted import check_kind, never_left, schema_for, warn_of_similar_labels
 from cvarlp.readers.tables._further_columns import stepped, warn_of_numbers
 from cvarlp.readers.tables._header import PAYOFFS, Schema, outcome_schema, own_title, quantity_role
 from cvarlp.readers.tables._nearby_settings import table_source
@@ -216,7 +216,7 @@ def _rows(table: Sheet, written: bool, quantities: Sequence[str]) -> tuple[Rows,
         return rows, count
     warn_of_labels(rows)
     if count is not None:
-        warn_of_twins(rows)
+        warn_of_similar_labels(rows)
     return without_remainders(rows), count
 
 

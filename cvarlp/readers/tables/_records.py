@@ -198,6 +198,7 @@ def _setting(key: str, value: Any) -> list[Sequence[Any]]:
 
 
 def _typed(columns: Mapping[str, Any], place: Callable[[int], str]) -> Sheet:
+    """The sheet of columns whose cells have types."""
     coded = {role: _column(role, values, place) for role, values in columns.items()}
     # If even the probabilities are text, the types were lost on the way, and labels are read as in a CSV.
     chances = next((coded[role] for role in ("probability", "count") if role in coded), None)
@@ -208,6 +209,7 @@ def _typed(columns: Mapping[str, Any], place: Callable[[int], str]) -> Sheet:
 
 
 def _column(role: str, values: Any, place: Callable[[int], str]) -> Column | Floats:
+    """One column of a frame: an array if it holds numbers for a numeric role, and otherwise a `Column`."""
     if hasattr(values, "to_pylist"):
         values = _from_arrow(values)
     elif hasattr(values, "factorize") and values.dtype.kind == "O" and str(values.dtype) != "object":

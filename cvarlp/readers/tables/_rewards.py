@@ -26,7 +26,7 @@ _KEYS = ("state", "action", "next_state")
 
 
 def payoff_named(text: Any) -> str | None:
-    """Whether a title, such as that of a sheet, speaks of rewards or of costs."""
+    """Which of "reward" and "cost" a title has in it, or None if it has neither or both."""
     found = [payoff for payoff in PAYOFFS if payoff in normal(text)]
     return found[0] if len(found) == 1 else None
 
@@ -69,6 +69,7 @@ def _within(keys: Any, states: set[str], actions: set[str]) -> bool:
 
 
 def _long(matrix: Matrix, role: str, payoff: str) -> Sheet:
+    """A matrix of rewards as a table with one row for each. Its columns go by `role`."""
     lines, entries = [], []
     beside = {"state": matrix.labels} | ({"action": matrix.roles["action"]} if "action" in matrix.roles else {})
     for line, cells in matrix.lines():
@@ -85,7 +86,7 @@ def _long(matrix: Matrix, role: str, payoff: str) -> Sheet:
 
 
 def joined(rows: Rows, table: Sheet, name: str, chain: bool) -> Rows:
-    """Give each outcome its reward from `table`. A `chain` takes the name of its one action from there."""
+    """The rows, each with its reward from `table`. A `chain` takes the name of its one action from there."""
     payoff = "cost" if "cost" in table.columns else "reward"
     (values,) = read_numbers(table, [payoff])
     if chain and "action" in table.columns:

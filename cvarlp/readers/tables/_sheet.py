@@ -32,7 +32,7 @@ class Column(NamedTuple):
 
 @dataclass
 class Sheet:
-    """Columns by role. A column of labels may hold values that no row uses."""
+    """One table as columns of cells, by role. A column of labels may hold values that no row uses."""
 
     columns: dict[str, Column | Floats]
     place: Callable[[int], str]
@@ -61,7 +61,10 @@ class Sheet:
 
 
 class Header(NamedTuple):
-    """The row that names a table's columns. `above` holds the rows before it: titles, comments and settings."""
+    """The row that names a table's columns.
+
+    `missing` counts the required roles that it lacks. `above` holds the rows before it: titles, comments and settings.
+    """
 
     line: int
     cells: Sequence[Any]
@@ -70,10 +73,10 @@ class Header(NamedTuple):
 
 
 class Page:
-    """Whatever may hold one table: a text, a workbook's sheet, a frame.
+    """A part of a source that may hold one table: a text, a workbook's sheet or a frame.
 
-    Among several, `title` tells it from the others, and `stem` is that without any folder or ending. `above` holds
-    the settings of a format that has a place for them.
+    `name` is for messages. Among several pages of one `file`, `title` tells this one from the others, and `stem` is the
+    title without any folder or ending. `above` holds the settings of a format that has a place for them.
     """
 
     unit = "row"
@@ -84,13 +87,15 @@ class Page:
         self._headers: dict[Schema, tuple[Header, int]] = {}
 
     def readings(self) -> Iterator[Iterator[Numbered]]:
-        """The rows of cells, for each way in which they could be split."""
+        """The rows of cells, once for each way to split them, such as each delimiter of a text."""
         raise NotImplementedError
 
     def header(self, schema: Schema) -> Header:
+        """The row that comes closest to naming the columns of `schema`."""
         return self._best(schema)[0]
 
     def table(self, schema: Schema) -> Sheet:
+        """The columns of `schema`. Raises `ModelError` if the page lacks one."""
         header, reading = self._best(schema)
         if header.missing:
             self.explain()
@@ -113,13 +118,14 @@ class Page:
         return f"{self.name}, {self.unit} {line}" if line else self.name
 
     def semicolons(self, reading: int) -> bool:
+        """Whether this reading splits at semicolons, which hints at decimal commas."""
         return False
 
     def explain(self) -> None:
         """Raise a better error than that columns are missing, if there is one."""
 
     def used(self, first: int, columns: set[int]) -> None:
-        """Warn of what the values do not show about these columns, below line `first`."""
+        """Warn of what may be wrong with the cells of these columns below line `first`, such as a stale formula."""
 
     def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> Sheet:
         return gather(self, header, positions, self._below(header, reading))
@@ -128,6 +134,7 @@ class Page:
         return dropwhile(lambda row: row[0] <= header.line, next(islice(self.readings(), reading, None)))
 
     def _best(self, schema: Schema) -> tuple[Header, int]:
+        """The best header, and the number of the reading that has it."""
         if schema not in self._headers:
             tried = []
             for reading, rows in enumerate(self.readings()):
@@ -214,5 +221,5 @@ def is_comment(cells: Sequence[Any]) -> bool:
 
 
 def is_rule(cells: Sequence[Any]) -> bool:
-    """The line under the header of a Markdown table."""
+    """Whether a row is the line under the header of a Markdown table."""
     return re.fullmatch(r"[\s:]*---[\s:+-]*", "".join(map(str, cells))) is not None

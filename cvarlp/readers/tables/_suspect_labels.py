@@ -1,4 +1,4 @@
-"""Cells and columns that say something other than a label: markers, wildcards, misspellings and further facts."""
+"""Labels and columns that seem to mean something else, such as missing values, wildcards and misspellings."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -43,6 +43,7 @@ _FURTHER = {
 
 
 def is_error(cell: Any) -> bool:
+    """Whether a cell holds a spreadsheet's error, such as #REF!."""
     return isinstance(cell, str) and _ERROR.fullmatch(cell.strip()) is not None
 
 
@@ -82,6 +83,7 @@ def warn_of_labels(rows: Rows, exempt: Callable[[str], bool] = lambda _: False) 
 
 
 def _suspects(rows: Rows, exempt: Callable[[str], bool]) -> Iterator[tuple[Ints, int, str]]:
+    """Each suspect label: a column that has it, its number, and the warning."""
     for code, label in _texts(rows.actions, exempt):
         text = label.strip().casefold()
         if meaning := _meaning(text) or (text in ("any", "any action", "all actions") and "a wildcard"):

@@ -171,7 +171,7 @@ def _check_currencies(sheet: Sheet, cells: Sequence[tuple[str, Column, int, str]
 
 
 def _plain_integers(values: Sequence[Any] | Ints, textual: bool) -> bool:
-    """The usual labels of a large table, which need no closer look."""
+    """Whether all cells are plain integers, as the labels of a large table usually are. They need no other check."""
     kinds = set(map(type, values))
     return kinds in ({int}, {np.int64}) or (textual and kinds == {str} and all(map(_PLAIN_INTEGER.fullmatch, values)))
 
@@ -231,7 +231,7 @@ def _one_form(parsed: list[list[Label]]) -> list[list[Label]]:
 
 
 def _mark(text: str, small: bool) -> str | None:
-    """The decimal mark that a cell proves. A `small` number has no thousands."""
+    """The decimal mark that a cell proves, if any. A `small` number, such as a probability, has no thousands."""
     if _EITHER.fullmatch(text):
         return text[-4] if small else None
     if grouped := _GROUPED.fullmatch(text):
