@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.checker._table import Flaw, SavedTable, reached
+from cvarlp.checker._table import Flaw, SavedTable, adjacency, reached
 
 
 class Core:
@@ -44,13 +44,13 @@ class Core:
         self.table = SavedTable(owner, np.append(action, -1), outcomes, successor, chance, reward, nothing > 0, nothing)
 
     def carried(self, amounts: Any) -> Any:
-        """A quantity by outcome of the core, from that by outcome of the model."""
+        """A quantity's amounts by outcome of the core, given those by outcome of the model."""
         if amounts[np.repeat(self.inside, np.diff(self.model.outcomes))].any():
             raise Flaw("its core hides steps that add to a limited quantity")
         return np.append(amounts, np.zeros(self._added))[self._kept]
 
     def rule(self, rows: Any, thresholds: Any, pairs: Any) -> tuple[Any, Any, Any]:
-        """What a rule on the model's pairs comes to on the core's."""
+        """The rule on the core's pairs that a rule on the model's pairs amounts to."""
         state, members = np.repeat(np.arange(len(rows) - 1), np.diff(rows)), np.bincount(self.node[self.node >= 0])
         node = self.node[state]
         if not self.allowed[pairs][node >= 0].all():
@@ -74,29 +74,23 @@ class Core:
         return np.searchsorted(node[order], np.arange(len(members) + 2)), thresholds[order], pairs[order]
 
     def _way_out(self, pairs: Any) -> int:
-        """The core's pair by which the states of one node all leave it, when each takes its own of `pairs`."""
-        from scipy.sparse import csr_array
-
+        """The core's pair by which all states of a node leave it, when each takes its one of `pairs`; or else -1."""
         self.tick()
         model, leaving = self.model, np.flatnonzero(~self.inside[pairs])
         if not len(leaving):
             return int(self.stop[self.node[model.owner[pairs[0]]]])
         none = np.empty(0, int)
         moves = [model.successor[model.outcomes[k] : model.outcomes[k + 1]] if self.inside[k] else none for k in pairs]
-        edges = (
-            np.searchsorted(model.owner[pairs], np.concatenate(moves)),
-            np.repeat(np.arange(len(pairs)), list(map(len, moves))),
-        )
-        backwards = csr_array((np.ones(len(edges[0])), np.array(edges, np.int32)), shape=(len(pairs), len(pairs)))
+        entered = np.searchsorted(model.owner[pairs], np.concatenate(moves))
+        backwards = adjacency(len(pairs), entered, np.repeat(np.arange(len(pairs)), list(map(len, moves))))
         return int(self.pair[pairs[leaving[0]]]) if len(leaving) == 1 and reached(backwards, leaving).all() else -1
 
     def _check_dropped(self, dropped: Any, starts: Any) -> None:
         """Require each dropped pair to risk a state from which no policy is sure to end, nor can earn for ever."""
         model, ends = self.model, self.model.goal
         if not ends.any():
-            ends = model.resting | (
-                np.bincount(model.owner[looping(model, self.free, self.tick)], minlength=model.size) > 0
-            )
+            on_free_loop = model.owner[looping(model, self.free, self.tick)]
+            ends = model.resting | (np.bincount(on_free_loop, minlength=model.size) > 0)
             outside = reached(model.graph(np.ones(len(model.owner), bool)), starts) & (self.node < 0)
             if (looping(model, outside[model.owner], self.tick) & ~model.every(model.reward <= 0)).any():
                 raise Flaw("its core leaves out a loop that pays")
@@ -104,7 +98,8 @@ class Core:
         while True:
             self.tick()
             keeping = model.every(safe[model.successor])
-            if (safe == (safe := safe & reached(model.graph(keeping).T, np.flatnonzero(ends)))).all():
+            before, safe = safe, safe & reached(model.graph(keeping).T, np.flatnonzero(ends))
+            if (safe == before).all():
                 break
         if (dropped & keeping).any():
             raise Flaw("its core leaves out an action that is safe")

@@ -18,10 +18,12 @@ Rule = tuple[Any, Any, Any]  # By step and state, where its entries begin; each 
 
 
 class Saved:
-    """A saved model, certificate and policy.
+    """A saved model, certificate and policy, in floats or, if `exact`, in fractions.
 
-    State s has the pairs ``pairs[s] : pairs[s + 1]``, and pair k the outcomes ``outcomes[k] : outcomes[k + 1]``.
-    All is in rewards, and of the model's core if it has one. `unit` is the relative error of one operation.
+    All numbers are rewards, and the table is that of the model's core if it has one. State s has the pairs ``pairs[s] :
+    pairs[s + 1]``, and pair k the outcomes ``outcomes[k] : outcomes[k + 1]``. `number` converts floats to the type in
+    use, and `unit` is the relative error of one operation. `tick` is called now and then, for Ctrl-C.
+
     For a priced solve, `prices` lists quantities with their signed prices, and a `premium` may replace the objective's.
     """
 
@@ -71,6 +73,7 @@ class Saved:
 
     @cached_property
     def exactly(self) -> Saved:
+        """The same contents in fractions."""
         return Saved(self.header, self.arrays, True, self.tick, self.prices, self._given_premium)
 
     @cached_property
@@ -88,7 +91,7 @@ class Saved:
         return bonus, (2 * self.width + len(prices) + 8) * self.unit * size
 
     def total(self, errors: list[Any]) -> Any:
-        """What one error per step of the rule adds up to."""
+        """The discounted sum of one error for each step. With no horizon there is one error, made at every step."""
         if not self.horizon:
             return errors[0] * self.duration
         total = 0
@@ -150,9 +153,8 @@ class Saved:
     def _read_clock(self) -> None:
         self.height = self.number(self.arrays["clock_height"])
         q, rounding = self.mean_backup(self.height)
-        self.fall = (self.height[self.owner] - q - rounding)[~self.table.resting[self.owner]].min() * (
-            1 - 64 * self.unit
-        )
+        falls = (self.height[self.owner] - q - rounding)[~self.table.resting[self.owner]]
+        self.fall = falls.min() * (1 - 64 * self.unit)
         if self.height[self.resting].any() or not 0 < self.fall < math.inf:
             raise Flaw("its clock does not fall at every step")
 

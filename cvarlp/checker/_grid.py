@@ -8,7 +8,7 @@ from cvarlp.checker._file import Rule, Saved, check_offsets
 from cvarlp.checker._table import Flaw, reached
 
 _BLOCK = 2**18  # Outcomes times budgets in one array.
-_STRAY = 0.4  # In steps: how far from its point a budget may be on a whole grid, where the policy does not round it.
+_DRIFT = 0.4  # In steps: how far from its point a budget may be on a whole grid, where the policy does not round it.
 
 
 class _SavedGrid:
@@ -55,7 +55,7 @@ def grid_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
 
 
 def _offsets(saved: Saved, grid: _SavedGrid, lower: Any, upper: Any, rules: list[Rule]) -> tuple[Any, Any]:
-    """What to add to the lower values, and to the upper, to bound the truth at the start."""
+    """What to add to the lower values, and to the upper ones, to make them bounds on the true values at the start."""
     size = grid.largest + (np.abs(saved.reward).max() if grid.fitted else 0)
     each = (2 * int(saved.width.max()) + 16) * saved.unit
     low = min(_residual(saved, grid, lower, rule) for rule in rules) - each * max(np.abs(lower).max(), size)
@@ -83,7 +83,10 @@ def _off_multiples(saved: Saved, grid: _SavedGrid, numbers: Any) -> Any:
 
 
 def _check_drift(saved: Saved, grid: _SavedGrid) -> None:
-    """An unrounded budget must stay near its point. It drifts only on a step that pays, and is not clipped."""
+    """Require that an unrounded budget stays near its point of the grid.
+
+    It drifts only on a step that pays and after which it is not clipped.
+    """
     paid = saved.reward[(saved.reward != 0) & (np.abs(saved.reward) <= 2 * grid.budgets[-1])]
     if saved.endless and (np.abs(paid) < grid.step / 2).any():
         raise Flaw("its rewards are not whole numbers of steps")
@@ -93,7 +96,7 @@ def _check_drift(saved: Saved, grid: _SavedGrid) -> None:
         if saved.table.reward[onward[saved.table.source]].any():
             raise Flaw("its budget does not move one way")
     steps = grid.top + 2 if saved.endless else saved.duration
-    if (steps + 1) * (_off_multiples(saved, grid, paid) + 2.0**-50 * grid.largest) > _STRAY / 2 * grid.step:
+    if (steps + 1) * (_off_multiples(saved, grid, paid) + 2.0**-50 * grid.largest) > _DRIFT / 2 * grid.step:
         raise Flaw("its budget could drift from one point of the grid to another")
 
 
@@ -115,11 +118,11 @@ def _residual(saved: Saved, grid: _SavedGrid, values: Any, rule: Rule | None) ->
     """The greatest ``Tv - v`` over all actions, or the least under a `rule`."""
     index, found, upper = np.arange(grid.top + 1), [], rule is None
     rows, thresholds, pairs = rule or saved.policy
-    stray = _STRAY * saved.header["step"] * grid.whole
+    drift = _DRIFT * saved.header["step"] * grid.whole
     for place in np.setdiff1d(np.arange(len(saved.steps) * saved.size), saved.resting).tolist():
         s, entries = place % saved.size, slice(rows[place], rows[place + 1])
         ahead = values[place - s + saved.size :] if saved.horizon else values
-        begin, end = (np.searchsorted(thresholds[entries], grid.points + side, "right") for side in (-stray, stray))
+        begin, end = (np.searchsorted(thresholds[entries], grid.points + side, "right") for side in (-drift, drift))
         begin[0] = 1  # Index 0 stands for all lower budgets too, and so for all the entries that they reach.
         for a in range(saved.pairs[s], saved.pairs[s + 1]):
             taken = np.append(0, np.cumsum(pairs[entries] == a))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvarlp.checker._file import Rule, Saved
+from cvarlp.checker._paths import components
 from cvarlp.checker._table import Flaw, reached
 from cvarlp.support._jit import loop, shared
 from cvarlp.support._rounding import SAME_REWARD
@@ -93,9 +94,6 @@ def layer_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
 
 def _whole_costs(saved: Saved) -> _Steps:
     """The saved model in units of cost, with the prize taken from each last step."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
-
     table, unit, prize = saved.table, float(saved.arrays["layer_unit"]), float(saved.arrays["layer_prize"])
     whole, moving = np.rint(table.reward / unit), ~table.resting
     if prize:
@@ -106,10 +104,8 @@ def _whole_costs(saved: Saved) -> _Steps:
         raise Flaw("its rewards are not whole costs")
     if len(saved.arrays["layer_values"]) > 10**7 or prize > 10**7:
         raise Flaw("it has so many layers that a budget's rounding could add up to a unit")
-    edges = table.source[cost == 0].astype(np.int32), table.successor[cost == 0].astype(np.int32)
-    graph = csr_array((np.ones(len(edges[0])), edges), shape=(table.size, table.size))
-    # SciPy happens to number components with successors first. Any order would do, but more slowly.
-    order = np.argsort(connected_components(graph, connection="strong")[1], kind="stable")
+    # Successors first, over the steps that cost nothing. Any order would do, but more slowly.
+    order = np.argsort(components(table.size, table.source[cost == 0], table.successor[cost == 0]), kind="stable")
     mean, premium = saved.arrays["mean_lower"][0] / 2 + saved.arrays["mean_upper"][0] / 2, float(saved.premium)
     base = moving * (1 + premium) * np.maximum(prize - mean / unit, 0.0)
     back, chance = np.minimum(cost, 2**40).astype(np.int64), saved.probability.astype(float)

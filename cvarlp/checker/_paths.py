@@ -1,4 +1,4 @@
-"""A saved model and policy with no horizon, cut down to the states that the start reaches and that can still arrive."""
+"""A saved model and policy for a target or a VaR, restated with no horizon and only the states that matter."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.checker._core import looping
-from cvarlp.checker._table import Flaw, SavedTable, reached, read_table
+from cvarlp.checker._table import Flaw, SavedTable, adjacency, reached, read_table
 from cvarlp.support import _arguments
 from cvarlp.support._jit import loop
 from cvarlp.support._ragged import ranges
@@ -16,9 +16,10 @@ _BYTES = 200  # For each outcome at each step.
 
 
 class Paths:
-    """The `table` of a model in which each state that is not `live` is at rest, and the `policy` on it.
+    """The `table` of a saved model with any horizon folded into its states, and the saved `policy` on it.
 
-    By outcome, `last` says that nothing is decided after it. `sign` is -1 if loops gain, and otherwise 1.
+    A state is `live` if the start reaches it and it can still arrive. Every other state is put at rest. By outcome,
+    `last` says that nothing is decided after it. `sign` is -1 if loops gain, and otherwise 1.
     """
 
     def __init__(
@@ -48,23 +49,18 @@ class Paths:
         bounds = np.append(0, np.cumsum(count))
         thresholds, pairs = np.full(bounds[-1], -np.inf), np.repeat(self.table.pairs[:-1], count)
         own, entry = ranges(bounds[deciding], count[deciding]), ranges(rows[deciding], count[deciding])
-        thresholds[own], pairs[own] = (
-            threshold[entry],
-            self.table.find_pairs(self.table.owner[pairs[own]], action[entry]),
-        )
+        thresholds[own] = threshold[entry]
+        pairs[own] = self.table.find_pairs(self.table.owner[pairs[own]], action[entry])
         self.policy = bounds, thresholds, pairs
         self.component = components(self.table.size, self.table.source, self.table.successor)
         self.on_loop = self.component[self.table.source] == self.component[self.table.successor]
         self.sign = -1 if (self.table.reward[self.on_loop] > 0).any() else 1
         if (self.sign * self.table.reward[self.on_loop] > 0).any():
             raise Flaw("its loops both gain and lose")
-        if (
-            self.sign < 0
-            and (
-                looping(self.table, self.live[self.table.owner], tick) & ~self.table.every(self.table.reward == 0)
-            ).any()
-        ):
-            raise Flaw("a policy can earn for ever")
+        if self.sign < 0:
+            paying = ~self.table.every(self.table.reward == 0)
+            if (looping(self.table, self.live[self.table.owner], tick) & paying).any():
+                raise Flaw("a policy can earn for ever")
 
     def most(self, amounts: Any) -> float:
         """The most that amounts by outcome add up to from the start. None on a loop may be positive."""
@@ -73,11 +69,9 @@ class Paths:
 
 def components(size: int, source: Any, successor: Any) -> Any:
     """Each state's strongly connected component. SciPy happens to number them with successors first."""
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    graph = csr_array((np.ones(len(source)), (source.astype(np.int32), successor.astype(np.int32))), shape=(size, size))
-    return connected_components(graph, connection="strong")[1].astype(np.int64)
+    return connected_components(adjacency(size, source, successor), connection="strong")[1].astype(np.int64)
 
 
 def longest(table: SavedTable, amounts: Any, totals: Any, tick: Callable[[], None]) -> Any:

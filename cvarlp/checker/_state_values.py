@@ -12,8 +12,8 @@ from cvarlp.checker._worst_case import worst_cases
 def value_bounds(saved: Saved, name: str, attains: bool) -> tuple[Any, Any, tuple[Any, Any]]:
     """Bounds on the "mean" or the "sure" return.
 
-    They are what the saved policy is sure of, if it `attains` that return; what no policy exceeds; and how far the
-    values themselves can be off.
+    Returns three things: what the saved policy is sure of, or None unless it `attains` that return; what no policy
+    exceeds; and what to add to the saved lower and upper values to make them bounds.
     """
     lower, upper = (saved.number(saved.arrays[f"{name}_{side}"]) for side in ("lower", "upper"))
     for values in lower, upper:
@@ -43,6 +43,7 @@ def value_bounds(saved: Saved, name: str, attains: bool) -> tuple[Any, Any, tupl
 
 
 def _outward(saved: Saved, errors: list[Any], side: int) -> Any:
+    """The total of one error for each step, rounded to a side."""
     return saved.total([error + side * (4 * len(errors) + 8) * saved.unit * abs(error) for error in errors])
 
 
@@ -54,6 +55,7 @@ def _sum(saved: Saved, value: Any, offset: Any, side: int) -> Any:
 
 
 def _shortfall(saved: Saved, name: str, step: int, q: Any, values: Any) -> Any:
+    """The least residual at one step over the saved policy's entries."""
     rows, thresholds, pairs = saved.policy
     entries = slice(rows[step * saved.size], rows[(step + 1) * saved.size])
     q, now = q[pairs[entries]], values[saved.owner[pairs[entries]]]

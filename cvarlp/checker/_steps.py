@@ -1,4 +1,4 @@
-"""A saved model with steps, restated as the model that its certificate is of: one whose states are at one step each."""
+"""A saved model with steps, folded into the model that its certificate is of, with a state for each node."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -57,11 +57,8 @@ class SavedTable:
 
     def graph(self, taken: Any) -> Any:
         """The states' adjacency matrix under the pairs that are `taken`."""
-        from scipy.sparse import csr_array
-
         kept = np.repeat(taken, np.diff(self.outcomes))
-        edges = self.source[kept].astype(np.int32), self.successor[kept].astype(np.int32)
-        return csr_array((np.ones(len(edges[0])), edges), shape=(self.size, self.size))
+        return adjacency(self.size, self.source[kept], self.successor[kept])
 
     def find_pairs(self, state: Any, action: Any) -> Any:
         base = int(self.action.max()) + 2
@@ -69,6 +66,7 @@ class SavedTable:
 
 
 def read_table(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> SavedTable:
+    """The table of a saved model. It is built again here, by other code than that of `cvarlp.model`."""
     size, timed, real = len(header["states"]), bool(header["horizon"]), arrays["probability"] > 0
     state, action, successor, chance, reward = (arrays[name][real] for name in _COLUMNS)
     goal, values = np.zeros(size, bool), np.zeros(size)
@@ -99,7 +97,15 @@ def read_table(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> SavedTab
     return SavedTable(state[outcomes[:-1]], action[outcomes[:-1]], outcomes, *columns, goal, sign * final, amounts)
 
 
+def adjacency(size: int, source: Any, successor: Any) -> Any:
+    """The sparse matrix of a graph with these edges."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(source)), (source.astype(np.int32), successor.astype(np.int32))), shape=(size, size))
+
+
 def reached(graph: Any, roots: Any) -> Any:
+    """By state, whether a path leads to it from the `roots`."""
     from scipy.sparse.csgraph import dijkstra
 
     return np.isfinite(dijkstra(graph, indices=roots, min_only=True, unweighted=True))
