@@ -79,7 +79,9 @@ class Decisions(Sequence[Decision]):
 
     def __repr__(self) -> str:
         shown, listing = self._order[: self._printed], self._listing
-        columns = listing.in_words(shown) | {"frequency": listing.often(listing.walk.usage.frequency[shown])}
+        columns = listing.in_words(shown) | {
+            "frequency": listing.frequencies_in_words(listing.walk.usage.frequency[shown])
+        }
         lines = table(list(columns), zip(*columns.values(), strict=True), range(len(columns) - 1))
         more = [f"... and {len(self) - len(shown):,} more rows"] if len(self) > len(shown) else []
         return "\n".join([lines, *more, "", *listing.notes()])
@@ -87,7 +89,10 @@ class Decisions(Sequence[Decision]):
 
 @dataclass(frozen=True, eq=False)
 class Listing:
-    """A plan's entries in the user's terms."""
+    """A plan, how often each of its entries is used, and where each applies.
+
+    An entry is one action in one place, over a range of budgets. The methods put entries in the user's terms.
+    """
 
     mdp: MDP
     plan: Plan
@@ -96,6 +101,7 @@ class Listing:
 
     @staticmethod
     def of(mdp: MDP, policy: Any, rival: Plan | None, episodes: int | None, seed: int | None, task: Task) -> Listing:
+        """The listing of a policy. With a `rival`, it also counts the uses in which that plan would act otherwise."""
         rng, plan, model = _arguments.generator(seed), plan_for(mdp, policy), model_to_play(model_of(mdp), policy)[0]
         with task:
             with in_labels(mdp), task.guard():
@@ -136,7 +142,7 @@ class Listing:
         )
 
     def in_words(self, entries: Ints) -> dict[str, list[str]]:
-        """Columns by title, without those that would say nothing."""
+        """The entries as columns of text, by title. A column that would say nothing is left out."""
         rows, ranges = list(self.rows(entries)), self.ranges
         columns = {"step": [str(row.step) for row in rows]} if self.has_steps else {}
         columns["state"] = [printable(row.state) for row in rows]
@@ -145,7 +151,7 @@ class Listing:
         chances = [f" (with chance {row.probability:.3g})" if row.probability < 1 else "" for row in rows]
         return columns | {"action": [printable(row.action) + told for row, told in zip(rows, chances, strict=True)]}
 
-    def often(self, frequencies: Floats) -> list[str]:
+    def frequencies_in_words(self, frequencies: Floats) -> list[str]:
         """Frequencies as text. A sample gets no more decimals than it can tell."""
         decimals = max(Digits.for_values(frequencies[:1].tolist(), 3).decimals, 3)
         digits = Digits(min(decimals, len(str(self.walk.episodes or 10**9)) - 1))
@@ -153,6 +159,7 @@ class Listing:
         return [digits.nearest(f) if f >= least / 2 else f"<{digits.nearest(least)}" for f in frequencies.tolist()]
 
     def notes(self) -> list[str]:
+        """The lines under a printed table, which say how to read it."""
         mdp, found = self.mdp, self.walk
         discounted = ", with later steps discounted" if mdp.horizon is None and mdp.discount < 1 else ""
         notes = [f"Frequency is the mean number of times in an episode{discounted}."]
@@ -168,12 +175,13 @@ class Listing:
             episode = "sampled episode" if found.episodes else "episode"
             notes.append(f"Thresholds that no {episode} crosses are not shown.")
         if self.ranges.crossed.any() and self.ranges.totals is None:
-            notes.append(self.on_the_budget())
+            notes.append(self.budget_in_words())
         elif self.ranges.crossed.any() and mdp.discount < 1:
             notes.append(f"The {mdp.sense} so far is discounted to step 0.")
         return notes
 
-    def on_the_budget(self) -> str:
+    def budget_in_words(self) -> str:
+        """The sentences that say what the budget is, where it starts and how it moves."""
         tracker = self.plan.tracker
         moves = ["add the reward" if self.ranges.sign > 0 else "subtract the cost"]
         if tracker.grid.discount < 1:

@@ -21,7 +21,7 @@ from cvarlp.support._types import Floats
 T = TypeVar("T")
 _STEPS = 5_000_000  # In the sample of one plan.
 _PILOT, _FEW, _MOST = 100, 2000, 100_000  # Episodes.
-_FADED = 1e-6  # The discount at which sampled episodes are cut.
+_LEAST_WEIGHT = 1e-6  # The discount at which sampled episodes are cut.
 _LONGEST = 100_000  # Steps of an episode that nothing else limits.
 _CHEAP = 20_000  # A policy's outcomes times its steps. Beyond this, finding a VaR takes long.
 _DIGITS = 1e-7  # Relative. A bracket this narrow is one number on the page.
@@ -61,6 +61,7 @@ class Figure(NamedTuple):
         return 0.0 if self.low == self.high else self.high - self.low
 
     def differs(self, other: Figure) -> bool:
+        """Whether the two ranges do not overlap."""
         return self.low > other.high or self.high < other.low
 
     def or_sampled(self, sample: Figure) -> Figure:
@@ -72,9 +73,10 @@ class Figure(NamedTuple):
 
 
 class Judged(NamedTuple):
-    """One plan's figures, and its distribution: `totals` and their `shares`.
+    """One plan's figures, and its distribution as `totals` and their `shares`.
 
-    They are exact if `episodes` is None. In a sample, a share `cut` was cut short by enough to show in a chart.
+    The distribution is exact if `episodes` is None, and otherwise a sample of so many. `cut` is the share of those
+    episodes that were cut short, or 0 if cutting them changed too little to show in a chart.
     """
 
     mean: Figure
@@ -88,9 +90,9 @@ class Judged(NamedTuple):
 
 @dataclass(frozen=True)
 class Assessor:
-    """The judging of a report's plans at one `alpha`.
+    """The settings with which a report's plans are judged, and the methods that judge them.
 
-    Proofs share the time of the `task`. Samples are small, and drawn unless the distribution is exact.
+    All proofs share the time of the `task`. A small sample is drawn too, unless a plan's distribution is found exactly.
     """
 
     mdp: MDP
@@ -133,11 +135,17 @@ class Assessor:
         if atoms:
             totals, shares = model.sign * (atoms.low + atoms.high)[atoms.mass > 0] / 2, atoms.mass[atoms.mass > 0]
             return Judged(
-                Figure.between(*mean, likely), _a_total(var, totals), Figure.between(*cvar), totals, shares, None, 0.0
+                Figure.between(*mean, likely),
+                _var_figure(var, totals),
+                Figure.between(*cvar),
+                totals,
+                shares,
+                None,
+                0.0,
             )
         assert played is not None
         totals, count = played.returns, len(played.returns)
-        proved = Figure.between(*mean, likely), _a_total(var, totals), Figure.between(*cvar)
+        proved = Figure.between(*mean, likely), _var_figure(var, totals), Figure.between(*cvar)
         estimates = played.mean(), played.var(alpha), played.cvar(alpha)
         figures = [figure.or_sampled(Figure.sampled(*sample)) for figure, sample in zip(proved, estimates, strict=True)]
         cut = float(played.cut.mean()) if played.truncation_error > 0.01 * np.abs(totals).max() else 0.0
@@ -158,7 +166,7 @@ class Assessor:
         """A sample of as many episodes as a fixed number of steps allows."""
         mdp, longest = self.mdp, None
         if mdp.horizon is None and mdp.discount < 1:
-            longest = min(math.ceil(math.log(_FADED) / math.log(max(mdp.discount, _FADED))), 10**9)
+            longest = min(math.ceil(math.log(_LEAST_WEIGHT) / math.log(max(mdp.discount, _LEAST_WEIGHT))), 10**9)
         elif model_of(mdp).endless:
             simulate(mdp, policy, 1, seed=0)  # With no max_steps, a policy that may never end is refused.
             longest = _LONGEST
@@ -168,7 +176,7 @@ class Assessor:
         return simulate(mdp, policy, int(float(f"{episodes:.1g}")), **options)
 
 
-def _a_total(ends: Interval, totals: Floats) -> Figure:
+def _var_figure(ends: Interval, totals: Floats) -> Figure:
     """A proved VaR. Its value is one of the `totals` that can occur, if any lies in the bracket."""
     low, high = ends
     inside = np.sort(totals[(low <= totals) & (totals <= high)])

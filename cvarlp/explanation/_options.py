@@ -1,4 +1,4 @@
-"""The other plans that a report sets along the trade between the mean and the tail."""
+"""More plans for the report's chart of the mean against the CVaR."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,11 +18,11 @@ _POINTS = 5  # With the two ends.
 _ALPHAS = 0.01, 0.1, 0.5  # The worst case takes no weight on the mean, so the plans for these stand in.
 _ROUGH = 5e-3  # Of the spread: the accuracy of these plans.
 _FREE = 8  # A gain in the mean is nearly free if it is this many times the loss in the tail,
-_TELLING = 0.02  # and worth a mention if it is this share of the way from the plan's tail to its mean.
+_LEAST_GAIN = 0.02  # and worth a mention if it is this share of the way from the plan's tail to its mean.
 
 
 class Option(NamedTuple):
-    """A plan on the chart of the mean against the CVaR."""
+    """A plan on the chart of the mean against the CVaR. `certified` says whether each of the two is proved."""
 
     mean: float
     cvar: float
@@ -65,7 +65,7 @@ def options(assessor: Assessor, known: Sequence[Answer[CVaR]]) -> tuple[list[Opt
 
 def nearly_free(own: Option, others: Sequence[Option], sign: float) -> Option | None:
     """The plan that gains most on average at next to no cost in the tail, if there is one."""
-    least = _TELLING * abs(own.mean - own.cvar)
+    least = _LEAST_GAIN * abs(own.mean - own.cvar)
     free = [o for o in others if sign * (o.mean - own.mean) > max(_FREE * sign * (own.cvar - o.cvar), least)]
     return max(free, key=lambda option: sign * option.mean, default=None)
 

@@ -18,7 +18,11 @@ _UNITS = {0: "", 6: "million", 9: "billion", 12: "trillion"}
 
 
 class ComparedPlan(NamedTuple):
-    """A plan in the comparison. `key` is "own", "rival" or "baseline"."""
+    """A plan in the comparison.
+
+    `key` is "own" for the solution's plan, "baseline" for the one that the user gave, and "rival" for the one that
+    every report adds. That has the best mean, or is the safest if the solution's own plan has the best mean.
+    """
 
     key: str
     name: str
@@ -65,7 +69,11 @@ class Numbers(NamedTuple):
 
 
 class Gain(NamedTuple):
-    """How much better one figure is than another, as printed. Unless that is `real`, they are within `most`."""
+    """How much better one figure is than another.
+
+    `size` is the difference of the printed figures. If that is 0 or their ranges overlap, the gain is not `real`, and
+    they differ by at `most` so much.
+    """
 
     size: float
     real: bool
@@ -111,7 +119,7 @@ def page(solution: Solution, alpha: float, plans: Sequence[ComparedPlan], others
 
 
 def render(solution: Solution, numbers: Numbers, **more: Any) -> str:
-    """Fill the template. It has a `level` for a Target or a VaR alone."""
+    """Fill the template. It is given a `level` only for a Target or a VaR, and chooses their sections by that."""
     import jinja2
 
     exact = Numbers(Digits.for_brackets([(solution.lower, solution.upper)])._replace(separator=","))
@@ -167,7 +175,7 @@ def _gain(ours: Figure, theirs: Figure, sign: float, numbers: Numbers) -> Gain:
 def _worth_listing(named: list[Option], others: list[Option], sign: float, numbers: Numbers) -> list[Option]:
     """The options to list, from the safest to the best on average.
 
-    One of the `others` has to beat each of the rest at something.
+    All the `named` ones are listed. One of the `others` is left out if a listed plan is as good in both figures.
     """
 
     def merits(option: Option) -> tuple[float, float]:

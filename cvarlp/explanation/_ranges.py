@@ -22,11 +22,14 @@ _OPEN = -math.inf, math.inf
 
 
 class Ranges(NamedTuple):
-    """The range in which each entry of a policy applies, as rows of (from, to) in rewards. Only `from` is included.
+    """The range in which each entry of a policy applies.
 
-    An end is `crossed` if the same state was also met beyond it. All totals have the `decimals`, unless that is None.
-    An end may be printed as any number in its `room`, between the nearest values that were met on either side; or as
-    one that is within `slack` of it.
+    `budgets` and `totals` have a row (from, to) for each entry, in rewards. Only `from` is included. An end is
+    `crossed` if the same state was also met beyond it.
+
+    The rest is for printing. Every total has at most so many `decimals`, unless that is None. An end may be printed as
+    any number in its `room`, which runs between the nearest values that were met on its two sides, or as one within
+    `slack` of it. `noise` is the most that rounding may have moved a total.
     """
 
     budgets: Floats
@@ -58,7 +61,7 @@ class Ranges(NamedTuple):
             ends, real = low.copy(), np.isfinite(low)
             step = row // model.size if model.step_of is None else model.step_of[row]
             ends[real] = low[real] * model.discount ** step[real] - plan.budget
-            totals = _settled(ends, least, greatest, noise)
+            totals = _as_totals(ends, least, greatest, noise)
         if totals is not None and model.discount == 1:
             decimals = _decimals(model.table.reward, noise)
         by_entry = None if totals is None else _spans(totals)[draw]
@@ -122,11 +125,11 @@ class Ranges(NamedTuple):
 
 
 def _met(ends: Floats, first: Ints) -> tuple[Floats, Floats]:
-    """The range of each draw, from those of its entries."""
+    """The least and greatest value that each random draw met, from those of its entries."""
     return np.minimum.reduceat(ends[0], first), np.maximum.reduceat(ends[1], first)
 
 
-def _settled(ends: Floats, least: Floats, greatest: Floats, noise: float) -> Floats | None:
+def _as_totals(ends: Floats, least: Floats, greatest: Floats, noise: float) -> Floats | None:
     """The thresholds as totals, without rounding noise; None if clipping or a grid has made them untrue."""
     near = np.abs(ends) < 1e12 * noise
     ends[near] = ends[near].round(min(2 - math.ceil(math.log10(noise)), 200))
@@ -139,6 +142,7 @@ def _settled(ends: Floats, least: Floats, greatest: Floats, noise: float) -> Flo
 
 
 def _decimals(rewards: Floats, noise: float) -> int | None:
+    """The fewest decimals that spell every reward, or None if it takes too many."""
     for decimals in range(_DECIMALS + 1):
         if noise < 0.1 ** (decimals + 1) and np.abs(rewards - rewards.round(decimals)).max() <= 1e-4 * noise:
             return decimals

@@ -118,8 +118,8 @@ def report(
         plans = target_plans(solution, baseline, assessor)
     if baseline_name:
         plans[-1] = plans[-1]._replace(name=printable(baseline_name), named_by_user=True)
-    unhurried = task.limits._replace(time_limit=None)  # Their work is bounded, and the page needs them.
-    listings = [Listing.of(mdp, solution.policy, other.plan, None, seed, Task(*unhurried)) for other in plans[1:]]
+    untimed = task.limits._replace(time_limit=None)  # Their work is bounded, and the page needs them.
+    listings = [Listing.of(mdp, solution.policy, other.plan, None, seed, Task(*untimed)) for other in plans[1:]]
     constraints = constraints_of(solution)
     limits, may_miss = constraints.limits if constraints else (), not of_cvar and mdp.horizon is None
     more: dict[str, Any] = {
@@ -189,16 +189,21 @@ def _rival(solution: Solution, assessor: Assessor) -> Solution:
 def _compared(
     key: str, name: str, policy: Any, own: Answer[CVaR] | None, optima: list[Answer[CVaR]], assessor: Assessor
 ) -> ComparedPlan:
-    """A plan in the comparison. No plan beats one of the `optima`, and each attains the bracket of its `own`."""
-    known = {True: (-math.inf, math.inf), False: (-math.inf, math.inf)}
+    """A plan with its figures, which the solves already bound in part.
+
+    No plan beats the `optima`. A plan that is one of them, its `own`, also attains that answer's lower end.
+    """
+    mean = cvar = -math.inf, math.inf
     for answer in sorted(optima, key=lambda answer: answer is own):
-        # A constrained optimum says nothing of other plans.
-        if (answer.objective.is_mean or not answer.objective.mean_weight) and (
-            answer is own or answer.source != "judged"
-        ):
-            known[answer.objective.is_mean] = answer.bracket.lower if answer is own else -math.inf, answer.bracket.upper
+        if answer is not own and answer.source == "judged":
+            continue  # A constrained optimum says nothing of other plans.
+        ends = answer.bracket.lower if answer is own else -math.inf, answer.bracket.upper
+        if answer.objective.is_mean:
+            mean = ends
+        elif not answer.objective.mean_weight:
+            cvar = ends
     plan = plan_for(assessor.mdp, policy)
-    return ComparedPlan(key, name, plan, assessor.judge(policy, plan, known[True], known[False]))
+    return ComparedPlan(key, name, plan, assessor.judge(policy, plan, mean, cvar))
 
 
 def _baseline(given: Any, optima: list[Answer[CVaR]], assessor: Assessor) -> ComparedPlan:

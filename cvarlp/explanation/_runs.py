@@ -10,7 +10,7 @@ from cvarlp.support._types import Floats, Ints
 
 
 class Run(NamedTuple):
-    """Some `entries` with the same state, range and action, by step from `first` to `last`; and their `weight`."""
+    """Some `entries` with the same state, range and action at the steps from `first` to `last`, and their `weight`."""
 
     entries: Ints
     first: int

@@ -117,7 +117,7 @@ def _table(listing: Listing, runs: list[Run], names: Names) -> dict[str, Any]:
         "unfinished": listing.walk.unfinished,
         "same": listing.walk.same,
         "remembers": bool(ranges.crossed[shown].any()),
-        "budget": listing.on_the_budget() if ranges.totals is None else None,
+        "budget": listing.budget_in_words() if ranges.totals is None else None,
     }
 
 

@@ -55,7 +55,10 @@ def target_plans(solution: Solution, baseline: Any, assessor: Assessor) -> list[
 
 
 def _judged(mdp: MDP, policy: Any, objective: Target | VaR, known: Interval, assessor: Assessor) -> Judged:
-    """In place of the CVaR is the total that the chart marks: the level, or the plan's VaR."""
+    """A plan's figures for a target or a VaR, given what is `known` of the objective.
+
+    The objective's figure goes in `var`. In `cvar` goes the total that the chart marks: the level, or the plan's VaR.
+    """
     model, work, mean = model_of(mdp), math.inf if assessor.certify else WORK, Figure.between(-math.inf, math.inf)
     with in_labels(mdp):
         judge = assessor.attempt(lambda task: judge_or_missing(model, plan_for(mdp, policy), task))

@@ -30,13 +30,13 @@ _ENDLESS = 100_000  # The walk's work for each sampled episode, on average, befo
 
 
 class Usage(NamedTuple):
-    """How each entry of a plan is used.
+    """How each entry of a plan is used. Every array goes by entry.
 
-    By entry: the mean uses in an episode, discounted if there is no horizon; and the range of the `totals` so far and
-    of the `budgets` that it met, as two rows.
+    `frequency` is the mean number of uses in an episode, discounted if there is no horizon. `totals` and `budgets` each
+    have two rows: the least and the greatest total so far, or budget, with which the entry was used.
 
-    In `differs` of those uses a rival plan with the same history would do something else, by one of its entries from
-    `first_rival` to `last_rival`.
+    `differs` counts the uses in which a rival plan with the same history would do something else. It would do so by one
+    of its own entries from `first_rival` to `last_rival`.
     """
 
     frequency: Floats
@@ -64,7 +64,10 @@ class WalkResult(NamedTuple):
 def usage_of(
     model: Model, plan: Plan, rival: Plan, episodes: int | None, rng: np.random.Generator, task: Task
 ) -> WalkResult:
-    """A sample of `episodes` is drawn only if not all paths can be followed. Raises `Fault`, and `Stop`."""
+    """How often each entry of a plan is used, and how often the `rival` would act otherwise.
+
+    A sample of `episodes` is drawn only if not all paths can be followed. Raises `Fault`, and `Stop`.
+    """
     task.show("following every path")
     pace = Pace(0.0 if model.horizon or model.depth or model.folded else _FAINT, _EXACT, False)
     unit = unit_of(model) if is_tied(model, plan) and is_tied(model, rival) else None
@@ -91,6 +94,7 @@ def usage_of(
 
 
 def _tally(model: Model, plan: Plan, rival: Plan, batches: Iterable[Records], episodes: int | None) -> WalkResult:
+    """Add up the uses of each entry over the batches of paths that a walk yields."""
     size, acts, fade = len(plan.pair), ~model.table.resting(), 1.0 if model.horizon or model.folded else model.discount
     met, rivals = np.tile([[np.inf], [-np.inf]], (2, size)), np.tile([[2**62], [-1]], size)
     usage, left, whole, steps = Usage(np.zeros(size), met[:2], met[2:], np.zeros(size), *rivals), 0.0, not episodes, 0

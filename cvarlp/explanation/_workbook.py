@@ -145,7 +145,7 @@ def _notes(listing: Listing, names: Names) -> Iterator[str]:
     if listing.walk.episodes:
         yield f"It lists what arose in {listing.walk.episodes:,} sampled cases. Rarer situations may be missing."
     if listing.ranges.crossed.any() and listing.ranges.totals is None:
-        yield listing.on_the_budget()
+        yield listing.budget_in_words()
     elif listing.ranges.crossed.any():
         discounted = ", each discounted to the start" if listing.mdp.discount < 1 else ""
         yield f"The {names.payoff} so far is the sum over the steps before this one{discounted}."
@@ -179,7 +179,7 @@ def _for_people(sheet: Any, title: str, layout: _Layout, notes: list[str]) -> No
 
 
 def _cell(sheet: Any, value: Any, **styles: Any) -> Any:
-    """A cell in which text is text, though it look like a formula, an error or a number, and stays so if edited."""
+    """A cell with some styles. Text stays text, even if it looks like a formula or a number, and even after an edit."""
     from openpyxl.cell import WriteOnlyCell
 
     if not styles and not isinstance(value, str):

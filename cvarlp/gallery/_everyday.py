@@ -37,7 +37,7 @@ def shop(
         The most units on the shelf.
     largest_order : int
         The most units in one order.
-    demand : float
+    demand : int
         The mean demand in a week.
     discount : float
         In [0, 1]: what a reward one step later is worth.
@@ -68,9 +68,9 @@ def queues(*, room: int = 50, arrival: float = 0.22, discount: float = 0.99) -> 
     room : int
         The most jobs at each server.
     arrival : float
-        The chance that a job arrives in a step.
+        The chance that a job arrives in a step, at most 0.24.
     discount : float
-        In [0, 1]: what a reward one step later is worth.
+        In [0, 1]: what a cost one step later is worth.
     """
     room, arrival = _arguments.whole("room", room, 1), _arguments.number("arrival", arrival, 0, 0.24)
     check_size(16 * (room + 1) ** 2)

@@ -42,7 +42,7 @@ def maintenance(*, discount: float = 0.9) -> MDP:
     Parameters
     ----------
     discount : float
-        In [0, 1]: what a reward one step later is worth.
+        In [0, 1]: what a cost one step later is worth.
     """
     grades = ["new", "used", "worn", "failing"]
     rows = []

@@ -10,7 +10,7 @@ from cvarlp.learn._learner import POSITION, Learner, explore, play, replay, upda
 from cvarlp.model._labels import number_labels, plain
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.model._start import start_weights
-from cvarlp.model._table import NO_ACTION, check_size
+from cvarlp.model._table import NO_ACTION, check_size, owners
 from cvarlp.policy._budget import grid_index, grid_offset
 from cvarlp.readers._gymnasium import discrete
 from cvarlp.readers._names import in_order
@@ -34,9 +34,11 @@ class Experience(Protocol):
     space: Space
     start: Floats  # Weights, which an environment adds to as it resets.
 
-    def feed(self, learner: Learner, episodes: int, task: Task) -> None: ...
+    def feed(self, learner: Learner, episodes: int, task: Task) -> None:
+        """Update the learner with so many more episodes."""
 
-    def unvisited(self, learner: Learner) -> list[tuple[Label, Label]]: ...
+    def unvisited(self, learner: Learner) -> list[tuple[Label, Label]]:
+        """The pairs that no sample has tried."""
 
 
 class Simulator:
@@ -44,8 +46,8 @@ class Simulator:
 
     def __init__(self, mdp: MDP, start: Start, restart: Start, limit: int, rng: np.random.Generator) -> None:
         model = model_of(mdp)
-        table, self._limit, self._rng = model.table, limit, rng
-        self._table = table
+        table = model.table
+        self._table, self._limit, self._rng = table, limit, rng
         self.space = Space(mdp.states, mdp.actions, table.pairs, table.action, table.resting(), model.sign)
         self.start = model.start if start is None else start_weights(start, mdp.states)
         anywhere = ~self.space.ended | self.space.ended.all()
@@ -154,11 +156,12 @@ class Log:
 
 
 def _steps(learner: Learner) -> int:
+    """How many samples to learn from between looks at the time limit and at Ctrl-C."""
     return max(_BATCH // ((learner.grid.top + 50) * int(np.diff(learner.pairs).max())), 1)
 
 
 def _untried(space: Space, learner: Learner, terminal: Flags) -> list[tuple[Label, Label]]:
-    state = np.repeat(np.arange(len(space.states)), np.diff(space.pairs))
+    state = owners(space.pairs)
     pairs = np.flatnonzero((learner.visits == 0) & ~terminal[state])
     return [(space.states[state[p]], space.actions[space.action[p]]) for p in pairs]
 

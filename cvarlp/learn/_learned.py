@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.learn._learner import Learner
+from cvarlp.model._labels import index_of
 from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
@@ -108,11 +109,9 @@ class LearnedValues:
             attained = on_points(grid, chosen, values)
             index = 0 if chosen.is_mean else int(attained.argmax())
             estimate = float(attained[index])
-        states = {label: s for s, label in enumerate(space.states)}
         budget = grid.origin + grid.step * index + 0.0
-        policy = Policy(
-            Controller(budget, self._greedy[1], Tracker.on(grid), None), Naming(states, space.actions, space.sign)
-        )
+        controller = Controller(budget, self._greedy[1], Tracker.on(grid), None)
+        policy = Policy(controller, Naming(index_of(space.states), space.actions, space.sign))
         return LearnedSolution(chosen.alpha, space.sign * estimate + 0.0, policy)
 
     def __repr__(self) -> str:
@@ -126,6 +125,7 @@ class LearnedValues:
 
     @cached_property
     def _greedy(self) -> tuple[Floats, Rule]:
+        """The best value by state and budget, and the rule that takes it. Untried actions are a last resort."""
         space, grid, q = self._space, self._learner.grid, self._q
         values, thresholds, actions = np.empty((len(space.states), grid.top + 1)), [], []
         for s in range(len(space.states)):

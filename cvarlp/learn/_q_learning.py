@@ -138,6 +138,7 @@ def q_learning(
 def _grid_for(
     bins: int, rounding: str, discount: Any, reward_range: Any, sense: Sense | None
 ) -> tuple[Grid, tuple[float, float], float]:
+    """The grid, the checked range of rewards and their sign, for a source that is not a model."""
     if discount is None or np.ndim(reward_range) != 1 or len(reward_range) != 2:
         raise ModelError("with no model, q_learning needs a discount and reward_range=(least, greatest)")
     _arguments.one_of("rounding", rounding, ("lower", "upper"))

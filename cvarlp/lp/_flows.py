@@ -1,4 +1,4 @@
-"""The cells through which occupancy flows: every visit, to the model's own states.
+"""The cells through which occupancy flows. They cover every visit to each of the model's own states.
 
 The solvers work on a model's core, which merges the states of each loop that pays nothing. A user's row may count the
 visits inside such a loop, so here only the actions that risk a dead end are left out. With no goal a policy may stay on
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """A `problem` on a model's core, opened out to the model's states."""
+    """A `problem` on a model's core, carried over to the model's own states."""
 
     mdp: MDP
     problem: Problem
@@ -37,28 +37,29 @@ class Flows:
     @cached_property
     def model(self) -> Model:
         """The model in which occupancy flows. The action to stop comes after all of the user's."""
-        whole = model_of(self.mdp)
-        if whole.reduction is None:
-            return whole
-        table, kept = whole.table, whole.reduction.kept[whole.table.outcome_pair]
-        stopping = np.unique(table.pair_state[whole.reduction.inside & (whole.goal is None)])
+        original = model_of(self.mdp)
+        if original.reduction is None:
+            return original
+        table, kept = original.table, original.reduction.kept[original.table.outcome_pair]
+        stopping = np.unique(table.pair_state[original.reduction.inside & (original.goal is None)])
         pair = table.outcome_pair
         stated = table.pair_state[pair], table.action[pair], table.successor, table.probability, table.reward
-        stops: Any = stopping, len(self.mdp.actions), whole.size, 1.0, 0.0
+        stops: Any = stopping, len(self.mdp.actions), original.size, 1.0, 0.0
         columns = [np.append(a[kept], np.broadcast_to(b, stopping.shape)) for a, b in zip(stated, stops, strict=True)]
-        return Model(assemble(whole.size + 1, *columns), np.append(whole.start, 0.0), 1.0, None, None, whole.sign)
+        start = np.append(original.start, 0.0)
+        return Model(assemble(len(start), *columns), start, 1.0, None, None, original.sign)
 
     @cached_property
     def core_place(self) -> Ints:
-        """By place, the core's place of the same value. A state that is not in the core has the last, at rest."""
+        """By place, its place in the core. A state that is not in the core gets the last one, which is at rest."""
         reduction = model_of(self.mdp).reduction
         return np.arange(len(self.problem.acting)) if reduction is None else np.append(reduction.node, -1)
 
     @cached_property
     def stated_pair(self) -> Ints:
         """By pair, that of the user's model, or `STOP`."""
-        whole, table = model_of(self.mdp), self.model.table
-        found = whole.table.find_pairs(table.pair_state, table.action)
+        original, table = model_of(self.mdp), self.model.table
+        found = original.table.find_pairs(table.pair_state, table.action)
         return np.where(found < 0, STOP, found)
 
     @cached_property
@@ -76,15 +77,18 @@ class Flows:
 
     def system(self, budgets: Ints) -> System:
         """The operator on every cell that the start reaches from these budget indices, until its episode ends."""
-        opened = self._opened
-        cells = np.broadcast_to(opened.acting[:, None], (len(opened.acting), opened.grid.top + 1))
-        return opened.compile(cells.copy(), budgets)
+        problem = self._on_all_states
+        cells = np.broadcast_to(problem.acting[:, None], (len(problem.acting), problem.grid.top + 1))
+        return problem.compile(cells.copy(), budgets)
 
     def starts(self, system: System) -> tuple[csr_array, Floats]:
-        """The start distributions over a system's cells, a column for each budget index, and the value of the rest."""
+        """The start distribution over a system's cells, with a column for each initial budget index.
+
+        Also, by that index, the known value of the starts that are in none of its cells.
+        """
         from scipy.sparse import csr_array
 
-        model, known = self.model, self._opened.first_guess()
+        model, known = self.model, self._on_all_states.first_guess()
         known[system.place, system.index] = 0
         cells = np.flatnonzero(np.isin(system.place, model.starts))
         entries = model.start[system.place[cells]], (cells, system.index[cells])
@@ -100,7 +104,8 @@ class Flows:
         return table.expected(table.reward)[system.pair], final
 
     @cached_property
-    def _opened(self) -> Problem:
+    def _on_all_states(self) -> Problem:
+        """The problem on `model` in place of the core."""
         problem = self.problem
         if self.model is problem.model:
             return problem

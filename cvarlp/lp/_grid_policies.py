@@ -1,6 +1,7 @@
-"""Policies on the whole lower grid, randomised or not, and their exact values.
+"""Policies on every cell of the lower grid, randomised or not, and their exact values.
 
-Once the mean or a constraint counts, no cell is known. A policy is one share for each row of the system.
+The grid solvers leave out cells whose value is known. Here the mean or a constraint counts too, so none is left out. A
+policy is an array of `shares`: for each row of the system, the chance of taking its action in its cell.
 """
 
 from __future__ import annotations
@@ -97,6 +98,7 @@ class WholeGrid:
         return self._ending(shares, usual) if model_of(self.mdp).endless else shares
 
     def proportions(self, occupancy: Floats, otherwise: Floats) -> Floats:
+        """The shares in proportion to each cell's occupancies. A cell that has none gets those of `otherwise`."""
         occupancy = np.maximum(occupancy, 0)
         totals = np.bincount(self.system.cell, occupancy)[self.system.cell]
         return np.divide(occupancy, totals, out=otherwise.copy(), where=totals > 0)
@@ -123,6 +125,7 @@ class WholeGrid:
         return mean, on_points(self.problem.grid, CVaR(alpha, 0.0), tail + self.ended_at_start)
 
     def occupancy(self, shares: Floats, index: int, task: Task) -> Floats:
+        """By row, the occupancy of a policy that starts from this budget index."""
         chain = (self._mixer(shares) @ self.system.transitions).T.tocsr()
         return shares * solve_chain(chain, self.starts[:, [index]].toarray().ravel(), task)[self.system.cell]
 
@@ -155,6 +158,7 @@ class WholeGrid:
         return Controller(grid.origin + grid.step * index, rule, Tracker.on(grid), model.horizon)
 
     def _mixer(self, shares: Floats) -> csr_array:
+        """The matrix that averages the rows of each cell by their `shares`."""
         from scipy.sparse import csr_array
 
         used = np.flatnonzero(shares)
@@ -167,7 +171,7 @@ class WholeGrid:
         )
 
     def _staying(self, shares: Floats) -> Floats:
-        """The shares that a policy can keep. It has no action to stop, and circles on the loop instead."""
+        """The shares with each choice to stop replaced by circling on the loop, since a policy cannot stop."""
         if not self.flows.may_stop:
             return shares
         system = self.system

@@ -151,7 +151,7 @@ def _mixture(program: LinearProgram, weights: Floats) -> str | None:
 
 
 def _unreached(cells: WholeGrid, occupancy: Floats, shares: Floats, index: int, task: Task) -> str | None:
-    """What to tell the user if some of the solution's occupancy is not its policy's. That takes an endless loop."""
+    """What to tell the user if the solution has occupancy that its policy does not. Only an undiscounted loop can."""
     flows, pair = cells.flows, cells.system.pair
     if not flows.circling.any() and not cells.problem.model.endless:
         return None
@@ -169,7 +169,7 @@ def _unreached(cells: WholeGrid, occupancy: Floats, shares: Floats, index: int, 
 
 
 def _feasible(program: LinearProgram, given: Mapping[str, float], hint: str) -> Floats:
-    """The values in the LP's order, for a start mass of 1."""
+    """The given values in the LP's order, for a start mass of 1. Values that break the LP's rows are refused."""
     names = program.variables()
     position, values = {name: j for j, name in enumerate(names)}, np.zeros(len(names))
     for name, value in given.items():
@@ -194,9 +194,10 @@ def _feasible(program: LinearProgram, given: Mapping[str, float], hint: str) -> 
 def _against_optimum(
     program: LinearProgram, best: CertifiedValues, occupancy: Floats, weights: Floats, fixed: bool
 ) -> tuple[float, float]:
-    """The optimum, from the solution's own budget if that is `fixed`, and what the solution loses by it.
+    """The LP's optimum, and how far the solution falls short of it.
 
-    The loss is summed over reduced costs, which are 0 on an optimal solution however coarsely it was printed.
+    If the initial budget is `fixed`, the optimum is that from the solution's own budget. The shortfall is summed over
+    reduced costs, which are 0 on an optimal solution however coarsely it was printed.
     """
     problem, system, chosen = program.flows.problem, program.system, program.objective
     by_budget = on_points(problem.grid, chosen, at_start(problem.model, best.values))[program.budgets]

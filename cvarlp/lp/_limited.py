@@ -18,7 +18,7 @@ from cvarlp.support._types import Budgets, Floats
 
 
 class Optimum(NamedTuple):
-    """The grid's best policy, its `value` in rewards, and what a unit more of each limit would add to that."""
+    """The grid's best policy, its `value` in rewards, and the `prices`: what a unit more of each limit would add."""
 
     controller: Controller
     value: float
@@ -68,7 +68,10 @@ class LimitedLP:
         return _prices(rows) if feasible else None
 
     def first_unmet(self) -> tuple[int, float]:
-        """How many of the limits it takes to leave no policy, and the least level that the last of those could have."""
+        """The first limit that cannot be met together with those before it, counted from 1.
+
+        Also the least level that this limit could have.
+        """
         import cvxpy
 
         least = 0.0

@@ -310,7 +310,10 @@ def grid_of(lp: OccupancyLP) -> Problem:
 
 
 def solve_at(lp: OccupancyLP, objective: Any, constraints: list[Any], index: int, solver: str, task: Task) -> bool:
-    """Solve from one initial budget index, for the expressions' values and the duals, if it is feasible."""
+    """Solve the LP from one initial budget index, and return whether it is feasible.
+
+    If it is, the expressions and the constraints' duals then have their values.
+    """
     stated = Restated(objective, constraints, (lp._pairs, lp._tail, lp._final))  # noqa: SLF001
     program = lp._build(stated.objective, stated.constraints, index, index + 1)[0]  # noqa: SLF001
     feasible = run_cvxpy(program, checked_solver(solver), task, layered=grid_of(lp).model.horizon is not None)
@@ -328,6 +331,7 @@ def _loss(objective: Any) -> float:
 
 
 def _disagreement(stated: Restated, claimed: float) -> str | None:
+    """How the policy's objective differs from the solver's optimum, in words, or None if they agree."""
     apart = abs(_loss(stated.objective) - claimed)
     if apart <= _AGREED * max(abs(claimed), 1.0):
         return None

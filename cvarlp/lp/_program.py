@@ -80,7 +80,7 @@ def needs_tail(chosen: CVaR) -> None:
 
 
 def flows_for(mdp: MDP, chosen: CVaR, bins: int, rounding: Rounding, budgets: Budgets, task: Task) -> Flows:
-    """The flows of an objective's LP. For the mean, all the weight is on the plain reward."""
+    """The flows of an objective's LP. For the mean, the reward is the model's own and not the paper's."""
     needs_tail(chosen)
     problem = make_problem(model_of(mdp), bins, rounding, budgets, task, [chosen])
     return Flows(mdp, replace(problem, tilt=1.0) if chosen.is_mean else problem)
@@ -130,6 +130,7 @@ def build_reduced(flows: Flows, chosen: CVaR, budgets: Ints, *, trim: bool = Tru
 
 
 def _assemble(flows: Flows, chosen: CVaR, system: System, budgets: Ints) -> LinearProgram:
+    """The LP on the cells of a `system`, with a start weight for each of the `budgets`."""
     from scipy.sparse import block_array, csr_array
 
     grid, (starts, constants) = flows.problem.grid, flows.starts(system)

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvarlp.support._types import Floats
 
-_STEEP = 16.0  # The objective's largest coefficient. The start mass divides it among the cells.
+_OBJECTIVE_SCALE = 16.0  # The objective's largest coefficient. The start mass divides it among the cells.
 _MET = 1e-6  # Of a constraint's two sides, or of its largest coefficient if that is more.
 
 
@@ -28,7 +28,7 @@ class Restated:
         try:
             for variable in variables:
                 variable.save_value(np.ones(variable.shape))
-            self.unit = _largest_slopes(objective.expr, ours).item() / _STEEP
+            self.unit = _largest_slopes(objective.expr, ours).item() / _OBJECTIVE_SCALE
             self._units = [_largest_slopes(c.expr, ours) if type(c) in kinds else np.ones(()) for c in constraints]
         finally:
             for variable, value in zip(variables, before, strict=True):
@@ -50,7 +50,7 @@ class Restated:
         }
 
     def broken(self) -> str | None:
-        """Which constraint the variables' present values miss, and by how much."""
+        """The first constraint that the variables' present values miss, in words, or None."""
         for number, (given, unit) in enumerate(zip(self._given, self._units, strict=True), 1):
             missed, sizes = np.asarray(given.violation()), [np.abs(side.value) for side in given.args]
             size = np.maximum(sizes[0], sizes[-1]) if missed.shape == unit.shape != () else max(map(np.max, sizes))

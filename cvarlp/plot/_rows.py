@@ -16,7 +16,11 @@ _SMOOTH = 0.07
 
 
 class Entries(NamedTuple):
-    """The rule's entries for the states shown. Each holds from `left` to `right`, above a chance of `below`."""
+    """The rule's entries for the states that are shown.
+
+    Each is in a `row` of the plot, and holds from the budget `left` to `right`. In a random draw it has a `chance`, and
+    `below` is the total chance of the entries before it.
+    """
 
     row: Ints
     left: Floats
@@ -39,7 +43,7 @@ def entries_of(rule: Rule, rows: Ints) -> Entries:
 
 
 def sample(entries: Entries, rows: Ints, limits: tuple[float, float], columns: int = _COLUMNS) -> Ints:
-    """The likeliest action, or -1, of evenly many of `rows` at evenly spaced budgets."""
+    """A picture of the likeliest action, or -1, by row and by evenly spaced budget. Too many `rows` are thinned."""
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).round().astype(int)]
     budgets = np.linspace(*limits, 2 * columns + 1)[1::2]
     picture = np.full((len(rows), columns), -1)
@@ -53,7 +57,7 @@ def sample(entries: Entries, rows: Ints, limits: tuple[float, float], columns: i
 def evenly_named(
     shown: Ints, labels: list[Label], most: int, order: Ints | None = None
 ) -> tuple[Ints, dict[float, str]]:
-    """The rows in order, and names for evenly many."""
+    """The rows in order, and the names of at `most` so many, evenly spaced."""
     order = np.arange(len(shown)) if order is None else order
     return order, {i: text(labels[shown[order[i]]]) for i in range(0, len(order), -(-len(order) // most))}
 

@@ -64,10 +64,10 @@ def greedy_rows(system: System, values: Floats) -> Ints:
 
 
 def solve_chain(transitions: csr_array, constant: Floats, task: Task) -> Floats:
-    """Solve ``x = constant + transitions @ x`` for transitions that are discounted or end; `constant` may have columns.
+    """Solve ``x = constant + transitions @ x``, for a chain that is discounted or ends. `constant` may have columns.
 
-    Factoring the whole matrix fills it in. Sorted by component it is block triangular, so only
-    the large blocks need much work.
+    Factoring the whole matrix would fill it in. Sorted by component it is block triangular, so only the large blocks
+    need much work.
     """
     from scipy.sparse.csgraph import connected_components
 
@@ -109,7 +109,10 @@ def _by_factors(block: csr_array, constant: Floats, reorder: bool) -> Floats:
 
 
 def _by_sweeps(block: csr_array, constant: Floats, task: Task) -> Floats | None:
-    """One block's solution by rough corrections, to as small a residual as factoring leaves. None if they stall."""
+    """The solution of one block by iteration, or None if that stalls.
+
+    Each correction is solved for roughly, in single precision, until the residual is as small as factoring leaves.
+    """
     columns = constant.reshape(len(constant), -1).T
     solution, most = np.zeros(columns.shape), int(np.clip(_BATCH / block.nnz, 20, 400))
     rows = np.arange(len(constant), dtype=np.int32)

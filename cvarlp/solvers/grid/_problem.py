@@ -62,7 +62,10 @@ class Problem:
 
     @cached_property
     def acting(self) -> Flags:
-        """The places where decisions count: all but those at the horizon or, with nothing else to end it, at rest."""
+        """The places where decisions count.
+
+        Under a horizon they are those before it. Otherwise they are all places, or with no discount those not at rest.
+        """
         model = self.model
         if model.horizon is not None:
             return np.arange((model.horizon + 1) * model.size) < model.horizon * model.size
@@ -107,7 +110,7 @@ class Problem:
 
     @cached_property
     def duration(self) -> float:
-        """About how much an error at each step grows by."""
+        """The discounted number of steps, over which errors add up. For an endless model it is an estimate."""
         return self._steps(self.first_guess(), 0.0) if self.model.endless else self.model.duration
 
     @property
@@ -129,7 +132,7 @@ class Problem:
 
     @property
     def most_sweeps(self) -> int:
-        """After this many, all that is left is rounding."""
+        """The number of sweeps after which only rounding error can be left."""
         return int(50 * self.duration)
 
     @cached_property

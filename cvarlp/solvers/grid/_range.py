@@ -25,7 +25,10 @@ _SMALL = 1_000_000  # Outcomes times steps times budgets. So small a grid holds 
 
 
 def fitted_grid(model: Model, extremes: Extremes, bins: int, alpha: float, task: Task, most: float = math.inf) -> Grid:
-    """The grid that suits a core, for this alpha and all larger ones. Its best initial budget is at `most` this."""
+    """The fitted grid of a core, for this alpha and all larger ones.
+
+    `most` is an upper bound on the best initial budget, if one is known.
+    """
     mean, reached = extremes.mean.middle, _reached(model)
     deviation, (worst, best) = np.zeros_like(mean), _any_returns(model)
     with task.guard():
@@ -73,6 +76,7 @@ def grid_on(model: Model, low: float, high: float, bins: int) -> Grid:
 
 
 def _whole_grid(model: Model, low: float, high: float, bins: int) -> Grid | None:
+    """The grid on a range whose step is the rewards' common unit, or None if there is none that fits in `bins`."""
     if model.discount < 1 or (unit := model.reward_unit) is None:
         return None
     first = math.floor(low / unit.size + 1e-6)

@@ -24,13 +24,13 @@ from cvarlp.support._types import Budgets, Ints, Rounding
 
 
 def make_problem(
-    whole: Model, bins: int, rounding: Rounding, budgets: Budgets, task: Task, chosen: Sequence[CVaR] = ()
+    model: Model, bins: int, rounding: Rounding, budgets: Budgets, task: Task, chosen: Sequence[CVaR] = ()
 ) -> Problem:
     """The problem of a model's core. Its tilt is that of the first `chosen` objective, and its range serves them all.
 
     Raises `SolveError` if the task is stopped before an endless model has bounds on its mean.
     """
-    model, bins = whole.core, checked_bins(bins)
+    model, bins = model.core, checked_bins(bins)
     _arguments.one_of("rounding", rounding, ("lower", "upper"))
     grid = None
     if budgets is None and model.horizon is None and model.discount < 1 and not model.folded:
@@ -55,21 +55,22 @@ def make_problem(
     if extremes.clock is not None and not model.table.reward.any():
         # With no rewards any multiple of a clock is one, and the tick has to stand out from the budgets' rounding.
         extremes = replace(extremes, clock=Clock.of(model, extremes.clock.height / extremes.clock.tick))
-    fits, least = grid is None, min((o for o in chosen if not (o.is_sure or o.is_mean)), default=CVaR(1.0))
+    is_fitted, least = grid is None, min((o for o in chosen if not (o.is_sure or o.is_mean)), default=CVaR(1.0))
     if grid is None:
         grid = fitted_grid(model, extremes, bins, least.alpha, task)
     _check_memory(model, grid, task.max_memory)
     tilt = chosen[0].tilt if chosen and not (chosen[0].is_mean or chosen[0].is_sure) else 0.0
     problem = Problem(model, grid, tilt, extremes, _order(model, extremes), task.max_memory)
-    if fits and least.alpha < USUAL_ALPHA:
-        problem = _piloted(problem, least, bins, task)
+    if is_fitted and least.alpha < USUAL_ALPHA:
+        problem = _refitted(problem, least, bins, task)
     return rounded_up(problem) if rounding == "upper" else problem
 
 
-def _piloted(problem: Problem, chosen: CVaR, bins: int, task: Task) -> Problem:
-    """The problem on a range that ends where a first solve shows that the best initial budget must.
+def _refitted(problem: Problem, chosen: CVaR, bins: int, task: Task) -> Problem:
+    """The problem on a shorter range, whose upper end comes from a first solve.
 
-    The bound from the variance alone is loose far out in the tail. No best budget is above minus its policy's CVaR.
+    Far out in the tail, the variance gives only a loose bound on the best initial budget. That budget is at most minus
+    the best CVaR, which the first solve bounds.
     """
     model, weight = problem.model, chosen.mean_weight
     values = Method("vi").run(replace(problem, tilt=chosen.tilt), task)
@@ -114,7 +115,7 @@ def _check_memory(model: Model, grid: Grid, max_memory: float) -> None:
 
 
 def _order(model: Model, extremes: Extremes) -> Ints:
-    """The places in an order that carries news far in one sweep."""
+    """The order in which places are swept. Successors come first, so that one sweep carries a change far."""
     if model.horizon is not None:
         return np.arange(model.layers * model.size - 1, -1, -1)
     if model.discount == 1 and model.order is not None:

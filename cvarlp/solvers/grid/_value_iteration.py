@@ -49,6 +49,7 @@ def matrix_free(problem: Problem, values: Floats, task: Task, target: float | No
 
 
 def _backwards(problem: Problem, values: Floats, task: Task) -> int:
+    """Backward induction under a horizon, which is one sweep from the last step to the first."""
     model = problem.model
     batch = model.size * max(_BATCH // (len(model.table.reward) * values.shape[1]), 1)
     with task.guard():
