@@ -97,7 +97,7 @@ def _on_window(
         shape, width = outline(curves, terms), len(terms.reward)
         scratch.slack[0] = max(scratch.slack[0], allowance(width + last - first, shape.scale + max(-left, 0.0)))
         inside = find_window(curves, terms, left, right, scratch.begins, scratch.stops)
-        if room_for(width, inside) > scratch.room or 4 * (size + inside + width) + 6 > len(out.x):
+        if room_for(width, inside) > scratch.room or 4 * (size + inside + width) + 6 > min(len(out.x), scratch.room):
             return NO_ROOM
         scratch.work[0] += inside + width
         if count == 1:

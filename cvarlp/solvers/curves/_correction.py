@@ -22,17 +22,19 @@ _EXACTER = 0.3  # An elimination's worst residual, over the one wanted. Where st
 _LONGEST = 3e4  # Steps. Sweeps are in single precision, which is too rough for longer episodes.
 _ENTRIES_PER_WORK = 4  # A sweep reads so many entries in the time that a backup takes for one knot.
 _BYTES_PER_ROW = 160
+_SAMPLE = 1000  # Entries, from which the way that the budget moves is judged.
 
 
 class Corrector:
     """Solves one system after another, by sweeps or by elimination: it keeps to one way until that fails."""
 
     def __init__(self, side: Side) -> None:
-        self._side, self._eliminates, self._fill = side, False, _FIRST_FILL
+        self._side, self._fill = side, _FIRST_FILL
+        self._eliminates = self._only_eliminates = False
 
     def expect(self, steps: float) -> None:
         """Prepare for episodes of so many discounted `steps`."""
-        self._eliminates |= steps > _LONGEST
+        self._only_eliminates = steps > _LONGEST
 
     def solve(self, system: Linearised, budgets: Floats, wanted: float, reduction: float) -> Floats | None:
         """The change at each knot. It leaves residuals of about `wanted`, or the share `reduction` of them.
@@ -43,7 +45,7 @@ class Corrector:
         spare = side.spare_bytes - _BYTES_PER_ROW * rows - (4 * BYTES_PER_MOVE + _krylov.BYTES_PER_ENTRY) * entries
         fits, patience = spare > BYTES_PER_MOVE * self._fill * rows, _PATIENCE * self._fill // _FIRST_FILL
         per_sweep = (entries + 2 * rows) // _ENTRIES_PER_WORK
-        if self._eliminates and fits:
+        if (self._eliminates or self._only_eliminates) and fits:
             change, self._eliminates = self._eliminate(system, budgets, wanted)
             self._fill *= 1 if self._eliminates else _GROWTH
             side.scratch.work[0] += patience * per_sweep
@@ -57,7 +59,8 @@ class Corrector:
         return None if self._eliminates and fits else change * system.unit[:-1]
 
     def _eliminate(self, system: Linearised, budgets: Floats, wanted: float) -> tuple[Floats, bool]:
-        order, place = np.argsort(-budgets, kind="stable"), np.zeros(len(budgets) + 1, np.int64)
+        order = np.argsort(-_drift(system.chain, budgets) * budgets, kind="stable")
+        place = np.zeros(len(budgets) + 1, np.int64)
         place[order] = np.arange(len(order))
         room, unit = 2 * int(system.chain.rows[-1]), system.unit[order]
         moves = RowMoves(np.zeros(len(order) + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
@@ -66,6 +69,18 @@ class Corrector:
         b, tolerance = system.residual[order] * unit, _EXACTER * wanted * unit
         change, is_done = solve_once(equations, self._fill, b, tolerance, self._side.task.halt)
         return change[place[:-1]], is_done
+
+
+def _drift(chain: _krylov.Chain, budgets: Floats) -> float:
+    """1 if the rows mostly read higher budgets than their own, or else -1.
+
+    The knots that are read have to be eliminated first. In the other order each move sets off a long train of others.
+    """
+    entries = np.arange(0, chain.rows[-1], chain.rows[-1] // _SAMPLE + 1)
+    own, left = budgets[np.searchsorted(chain.rows, entries, "right") - 1], chain.column[entries]
+    right = np.minimum(left + 1, len(budgets) - 1)
+    moves = chain.this[entries] * (budgets[left] - own) + chain.following[entries] * (budgets[right] - own)
+    return 1.0 if (chain.this[entries] + chain.following[entries]) @ np.sign(moves) >= 0 else -1.0
 
 
 @loop

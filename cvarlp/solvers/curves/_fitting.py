@@ -36,7 +36,7 @@ def fit(
         node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
         count = back_up(network, guess, node, side, LATTICE * short * error, slant, scratch)
         old, out = knots_of(guess, node), free_room(guess)
-        if count == NO_ROOM or count + _MOST_GRADED > scratch.room:
+        if count == NO_ROOM or count + _MOST_GRADED > len(scratch.spare.x):
             return Pause(place, True, 0)
         if count + 2 * len(old.x) + _MOST_GRADED + 2 > len(out.x):
             return Pause(place, False, count + 2 * len(old.x) + _MOST_GRADED + 2)

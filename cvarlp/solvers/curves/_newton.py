@@ -79,7 +79,7 @@ def linearise(
         node, error = margins.nodes[place], margins.errors[place]
         own, row, shift = knots_of(guess, node), guess.first[node], side * error * margins.slants[place]
         count = len(own.x)
-        if count > scratch.room or not _choose(network, guess, node, shift, scratch):
+        if count > len(scratch.chosen) or not _choose(network, guess, node, shift, scratch):
             return Pause(place, True, 0)
         budgets = scratch.backup.x
         chosen, values = scratch.chosen, system.residual[row : row + count]

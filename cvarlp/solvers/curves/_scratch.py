@@ -15,7 +15,8 @@ from cvarlp.solvers.curves._store import Knots
 from cvarlp.support._types import Flags, Floats, Ints
 
 NO_ROOM = -1
-BYTES_PER_PLACE = 200  # For each unit of `room`.
+_WHOLE = 4  # The room for a whole curve, over that for one window of it.
+BYTES_PER_PLACE = 144 + 40 * _WHOLE  # For each unit of `room`.
 
 
 class Contest(NamedTuple):
@@ -37,8 +38,9 @@ class Contest(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Buffers with `room` places each, integers for each term of a sum, and what backups note as they go.
+    """Buffers, integers for each term of a sum, and what backups note as they go.
 
+    `backup`, `spare` and `chosen` are for a whole curve. The other buffers have `room` places each.
     By node, `leftmost` is the least budget at which a backup is computed. `slack` holds the greatest rounding allowance
     met, and `work` the number of knots read. `wins` marks, by step and pair, those that were the best at some budget.
     """
@@ -72,8 +74,8 @@ class Scratch(NamedTuple):
 
 def _buffers(room: int) -> tuple[int, Pieces, Pieces, Pieces, Knots, Knots, Contest, Ints]:
     sums, best, other = (Pieces(*np.empty((3, room))) for _ in range(3))
-    backup, spare = (Knots(*np.empty((2, room))) for _ in range(2))
+    backup, spare = (Knots(*np.empty((2, _WHOLE * room))) for _ in range(2))
     budget, floor, low_left, low_right, high_left, high_right = np.empty((6, room))
-    pair, begin, stop, chosen = np.empty((4, room), np.int64)
+    pair, begin, stop = np.empty((3, room), np.int64)
     contest = Contest(budget, floor, low_left, low_right, pair, begin, stop, high_left, high_right)
-    return room, sums, best, other, backup, spare, contest, chosen
+    return room, sums, best, other, backup, spare, contest, np.empty(_WHOLE * room, np.int64)

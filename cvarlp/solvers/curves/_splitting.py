@@ -8,7 +8,7 @@ its last knot, more are added beyond it.
 import numpy as np
 
 from cvarlp.solvers.curves._store import Curves, Knots, adopt, free_room, knots_of
-from cvarlp.solvers.curves._sums import slope_before
+from cvarlp.solvers.curves._sums import knots_up_to, slope_before, term_at
 from cvarlp.solvers.curves._sweeps import Accuracy
 from cvarlp.support._jit import inner, loop, shared
 from cvarlp.support._types import Flags, Floats
@@ -16,6 +16,7 @@ from cvarlp.support._types import Flags, Floats
 MOST_PARTS = 8  # That a cell is split into at once. The next solve shows where more are needed.
 ADDED_AT_ENDS = 3  # Knots at each end, at doubling distances.
 _WIDENING = 0.2  # The first of those distances, over that of the end from the mean, if the spread is less.
+_END = 64.0  # The spread, over the stretch on which an end's slope is measured. The last cell may be far narrower.
 _SAG = 0.5  # How far a chord may be from the curve, over the error. The rest of the error is room for checking.
 _USELESS = 0.05  # A knot this near the chord of its neighbours, over the error, is dropped.
 
@@ -37,16 +38,14 @@ def split_all(
 @inner
 def _split(curve: Knots, centre: float, spread: float, error: float, slant: float, out: Knots) -> int:
     x, y = curve
-    first, last = 0, len(x) - 1
+    first, last, spread = 0, len(x) - 1, max(spread, _own_spread(curve))
     # One knot is kept on the line of each tail, to show whether the curve has left it.
     while first + 2 <= last and (y[0] - x[0]) - (y[first + 2] - x[first + 2]) < _USELESS * error * (1 + slant):
         first += 1
     while last - 2 >= first and y[-1] - y[last - 2] < _USELESS * error:
         last -= 1
     count, is_alone = 0, first == last
-    if is_alone or (1 - slope_before(curve, first + 1)) * min(
-        x[min(first + 1, last)] - x[first], spread
-    ) > _SAG * error * (1 + slant):
+    if is_alone or (1 - _mean_slope(curve, x[first], spread / _END)) * spread > _SAG * error * (1 + slant):
         for k in range(ADDED_AT_ENDS, 0, -1):
             distance = (2**k - 1) * max(spread, _WIDENING * (centre - x[first]))
             count = _put(out, count, x[first] - distance, y[first] - distance)
@@ -65,10 +64,27 @@ def _split(curve: Knots, centre: float, spread: float, error: float, slant: floa
                 count = _put(out, count, x[k] + run, y[k] + slope * run + bend * run * (width - run) / 2)
             k += 1
         count = _put(out, count, x[k], y[k])
-    if is_alone or slope_before(curve, last) * min(x[last] - x[last - 1], spread) > _SAG * error:
+    if is_alone or _mean_slope(curve, x[last], -spread / _END) * spread > _SAG * error:
         for k in range(1, ADDED_AT_ENDS + 1):
             count = _put(out, count, x[last] + (2**k - 1) * max(spread, _WIDENING * (x[last] - centre)), y[last])
     return count
+
+
+@shared
+def _own_spread(curve: Knots) -> float:
+    """Half the mean distance between two returns, if the slopes are the chances of their tails."""
+    total = 0.0
+    for k in range(1, len(curve.x)):
+        total += (curve.y[k] - curve.y[k - 1]) * (1 - slope_before(curve, k))
+    return total
+
+
+@shared
+def _mean_slope(curve: Knots, z: float, run: float) -> float:
+    rise = 0.0
+    for end, sign in (z + run, 1.0), (z, -1.0):
+        rise += sign * term_at(curve, 1.0, 0.0, knots_up_to(curve, 1.0, 0.0, end), end)
+    return rise / run
 
 
 @shared

@@ -18,6 +18,8 @@ from cvarlp.support._types import Floats, Ints
 _FIRST_FILL = 2  # New moves for each state, on average, that the first elimination may keep.
 _GROWTH = 4  # The factor on that after a slow solve.
 _PATIENCE = 20  # Iterations before a solve counts as slow, besides those that are worth a fuller elimination.
+_SAVED = 32  # Each time that so many rows' room for new moves is left over, moves of half the size are kept too,
+_MOST_HALVINGS = 40  # up to so many times.
 LEAST_LEAK = 1e-16  # Keeps the values of a policy finite, however long it takes to arrive.
 BYTES_PER_MOVE = 12
 
@@ -123,7 +125,7 @@ def _eliminate(system: Equations, fill: int, halt: Ints) -> _Factors:
                     later.column[above], above = k, above + 1
             chance[k] += weight[e]
             leaving += weight[e]
-        small = leaving / (2 * fill) ** 2
+        small = leaving / (2 * fill) ** 2 * 0.5 ** min(spare / (_SAVED * fill), _MOST_HALVINGS)
         while count:
             j, count = waiting[0], pop(keys, waiting, count)
             earlier.column[below], earlier.weight[below], below = j, chance[j], below + 1
