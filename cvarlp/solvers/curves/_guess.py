@@ -8,7 +8,7 @@ from cvarlp.solvers.curves._correction import Corrector
 from cvarlp.solvers.curves._fitting import fit
 from cvarlp.solvers.curves._newton import Limits, Linearised, correct, find_units, linearise
 from cvarlp.solvers.curves._side import Side
-from cvarlp.solvers.curves._splitting import ADDED_AT_ENDS, MOST_PARTS, split_all
+from cvarlp.solvers.curves._splitting import ADDED_AT_ENDS, MOST_PARTS, on_common_knots, split_all
 from cvarlp.solvers.curves._store import BYTES_PER_KNOT, BYTES_PER_NODE, Curves, copy_curves
 from cvarlp.solvers.curves._sweeps import Accuracy
 from cvarlp.solvers.curves._verifying import Record, accept, verify
@@ -86,6 +86,7 @@ class Guess:
         split_all(old, accuracy, self._first_upper.x, spreads, new, widened)
         much = bool(new.used[0] > _MANY_MORE * old.count(self.nodes) or widened.mean() > _MANY_WIDER)
         if much or always:
+            new = on_common_knots(new, self.nodes, self._first_upper.x)
             new.resize(int(new.used[0]) + old.count(self._others))
             copy_curves(old, self._others, new)
             self._keep(new)

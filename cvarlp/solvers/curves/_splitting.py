@@ -11,14 +11,36 @@ from cvarlp.solvers.curves._store import Curves, Knots, adopt, free_room, knots_
 from cvarlp.solvers.curves._sums import knots_up_to, slope_before, term_at
 from cvarlp.solvers.curves._sweeps import Accuracy
 from cvarlp.support._jit import inner, loop, shared
-from cvarlp.support._types import Flags, Floats
+from cvarlp.support._types import Flags, Floats, Ints
 
 MOST_PARTS = 8  # That a cell is split into at once. The next solve shows where more are needed.
 ADDED_AT_ENDS = 3  # Knots at each end, at doubling distances.
 _WIDENING = 0.2  # The first of those distances, over that of the end from the mean, if the spread is less.
 _END = 64.0  # The spread, over the stretch on which an end's slope is measured. The last cell may be far narrower.
+_NARROW = 8.0  # A cell over the narrowest neighbour that shows how it bends.
 _SAG = 0.5  # How far a chord may be from the curve, over the error. The rest of the error is room for checking.
 _USELESS = 0.05  # A knot this near the chord of its neighbours, over the error, is dropped.
+
+
+def on_common_knots(curves: Curves, nodes: Ints, centres: Floats) -> Curves:
+    """The curves of `nodes` on the knots of the one that has most, if all lie within a cell of each other.
+
+    They do in a long life, where a step moves the budget by much less than a cell. On common knots a backup then hardly
+    leaves the chords. On different knots each curve adds its noise to the others, and mending that takes very long.
+    """
+    if len(nodes) < 2:
+        return curves
+    finest = nodes[(curves.last - curves.first)[nodes].argmax()]
+    x = curves.x[curves.first[finest] : curves.last[finest]]
+    if len(x) < 2 or np.ptp(centres[nodes]) > np.median(np.diff(x)):
+        return curves
+    ends = curves.x[curves.first[nodes]].min(), curves.x[curves.last[nodes] - 1].max()
+    x, own = np.union1d(x, ends), [slice(curves.first[node], curves.last[node]) for node in nodes]
+    y = [np.interp(x, curves.x[knots], curves.y[knots]) + np.minimum(x - curves.x[knots.start], 0) for knots in own]
+    common = curves._replace(x=np.concatenate([x] * len(nodes)), y=np.concatenate(y))
+    common.first[nodes], common.used[0] = len(x) * np.arange(len(nodes)), len(common.x)
+    common.last[nodes] = common.first[nodes] + len(x)
+    return common
 
 
 @loop
@@ -57,7 +79,8 @@ def _split(curve: Knots, centre: float, spread: float, error: float, slant: floa
         if k + 2 <= last and _is_useless(curve, k + 1, unit):
             k += 2
         else:
-            bend, width = _bend_between(curve, k, k + 1), x[k + 1] - x[k]
+            width = x[k + 1] - x[k]
+            bend = _lesser(_bend_at_end(curve, k, -width, slope), _bend_at_end(curve, k + 1, width, slope))
             parts = int(min(np.ceil(width * np.sqrt(abs(bend) / (8 * _SAG * unit))), MOST_PARTS))
             for part in range(1, parts):
                 run = width * part / parts
@@ -93,13 +116,24 @@ def _is_useless(curve: Knots, k: int, error: float) -> bool:
     before, after = curve.x[k] - curve.x[k - 1], curve.x[k + 1] - curve.x[k]
     if abs(_bend(curve, k)) * before * after >= 2 * _USELESS * error:
         return False
-    return abs(_bend_between(curve, k - 1, k + 1)) * (before + after) ** 2 < 8 * _SAG * error
+    return abs(_lesser(_bend(curve, k - 1), _bend(curve, k + 1))) * (before + after) ** 2 < 8 * _SAG * error
 
 
 @shared
-def _bend_between(curve: Knots, left: int, right: int) -> float:
-    before, after = _bend(curve, left), _bend(curve, right)
-    return (before if abs(before) < abs(after) else after) if before * after > 0 else 0.0
+def _lesser(one: float, other: float) -> float:
+    return (one if abs(one) < abs(other) else other) if one * other > 0 else 0.0
+
+
+@shared
+def _bend_at_end(curve: Knots, k: int, width: float, slope: float) -> float:
+    """The bend at knot `k`, which ends a cell of that `slope`, on its right or, if `width` is negative, on its left.
+
+    The slope of a much narrower neighbour is mostly noise, so a longer stretch stands in for it.
+    """
+    beyond = k + 1 if width > 0 else k - 1
+    if not 0 <= beyond < len(curve.x) or _NARROW * abs(curve.x[beyond] - curve.x[k]) > abs(width):
+        return _bend(curve, k)
+    return (slope - _mean_slope(curve, curve.x[k], width)) / width
 
 
 @shared
