@@ -19,6 +19,7 @@ from numba.core import event
 from cvarlp.support._errors import Interrupted
 
 _POLL = 0.05  # Seconds.
+_NEW_OBJECTS = 300_000  # Between garbage collections, while a kernel compiles.
 _spent = 0.0
 _since: float | None = None
 
@@ -92,7 +93,8 @@ class _Watcher(event.Listener):
         if happening.kind == "numba:compile":
             compiler.depth += 1
             if compiler.depth == 1:
-                compiler.while_compiling.enter_context(_compiling())
+                compiler.while_compiling.enter_context(_clock_running())
+                compiler.while_compiling.enter_context(_collecting_seldom())
         elif compiler.abandoned:
             raise KeyboardInterrupt
 
@@ -104,17 +106,29 @@ class _Watcher(event.Listener):
 
 
 @contextmanager
-def _compiling() -> Iterator[None]:
-    """Run the clock, and put off garbage collection, which would add a tenth to the time."""
+def _clock_running() -> Iterator[None]:
     global _spent, _since
-    collecting, _since = gc.isenabled(), time.monotonic()
-    gc.disable()
+    _since = time.monotonic()
     try:
         yield
     finally:
         _spent, _since = seconds_compiling(), None
-        if collecting:
-            gc.enable()
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Let more objects gather between garbage collections, which saves a tenth of the time to compile.
+
+    The threshold belongs to the whole process. So collection never stops, and a setting made meanwhile is kept.
+    """
+    usual = gc.get_threshold()
+    raised = usual[0] and max(usual[0], _NEW_OBJECTS), *usual[1:]  # A threshold of 0 means never.
+    gc.set_threshold(*raised)
+    try:
+        yield
+    finally:
+        if gc.get_threshold() == raised:
+            gc.set_threshold(*usual)
 
 
 event.register("numba:compile", _Watcher())

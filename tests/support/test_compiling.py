@@ -53,7 +53,7 @@ def test_ctrl_c_does_not_wait_for_the_compiler(slow_kernel, on_workers):
         answered.set()
         signal.signal(signal.SIGINT, usual)
     compilers[0].join()
-    assert double(4) == 8 and gc.isenabled()
+    assert double(4) == 8
 
 
 def test_a_kernel_that_is_needed_after_ctrl_c_is_compiled(slow_kernel):
@@ -73,3 +73,22 @@ def test_a_time_limit_says_what_went_on_compiling(slow_kernel):
             task.check()
         with pytest.raises(SolveError, match=message):
             task.finish(None)
+
+
+@pytest.mark.parametrize("before", [(700, 10, 10), (0, 10, 10)])
+@pytest.mark.parametrize("meanwhile", [None, (1234, 5, 10)])
+def test_garbage_collection_stays_as_the_program_set_it(slow_kernel, before, meanwhile):
+    seen, usual = set(), gc.get_threshold()
+
+    def look():
+        seen.add(gc.isenabled() and gc.get_threshold()[0] > 0)
+        if meanwhile:
+            gc.set_threshold(*meanwhile)
+
+    try:
+        gc.set_threshold(*before)
+        assert slow_kernel(look)(1) == 2
+        assert gc.get_threshold()[:2] == (meanwhile or before)[:2]
+        assert meanwhile or seen == {before[0] > 0}
+    finally:
+        gc.set_threshold(*usual)
