@@ -17,6 +17,7 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _CHECKSUM = 4  # Bytes, at the end of a file, where Numba's own reading does not look.
+_COMPILER = "_jit.py", "_pipeline.py", "_lowering.py"
 
 
 class CheckedCache(FunctionCache):
@@ -72,9 +73,9 @@ class _Files(IndexDataCacheFile):
 
 @cache
 def _options_stamp() -> bytes:
-    """What tells one `_jit.py` from another. Its options and casts go into every kernel."""
+    """What tells one way of compiling from another. These files go into every kernel."""
     with suppress(OSError):
-        return _checksum(Path(__file__).with_name("_jit.py").read_bytes())
+        return b"".join(_checksum(Path(__file__).with_name(name).read_bytes()) for name in _COMPILER)
     return b""
 
 

@@ -24,11 +24,17 @@ ZERO: Any = np.int64(0)
 YES: Any = np.True_
 NO: Any = np.False_
 
+# A function with no word on fast-math would take that of its first caller, for all its callers.
+_OPTIONS: dict[str, Any] = {"fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+with suppress(ImportError, AttributeError, TypeError):  # Another Numba may lack the private names that it builds on.
+    from cvarlp.support._pipeline import LeanCompiler
+
+    _OPTIONS["pipeline_class"] = LeanCompiler
+
 
 def kernel(function: F, **options: Any) -> F:
     """Compile a function on its first call, with a disk cache where some folder can hold one."""
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled = numba.njit(function, **options)
+    compiled = _jit(function, nogil=True, **options)
     with suppress(RuntimeError):
         compiled._cache = CheckedCache(function)  # noqa: SLF001
     compiled.compile = partial(compile_aside, compiled.compile)
@@ -43,17 +49,14 @@ def loop(function: F, **options: Any) -> F:
     return kernel(function, _nrt=False, **options)
 
 
-def inner(function: F) -> F:
+def inner(function: F, **options: Any) -> F:
     """A loop that only kernels call. With no way in from Python it compiles faster, and its callers cache it."""
-    return cast(
-        F, numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-    )
+    return cast(F, _jit(function, no_cpython_wrapper=True, _nrt=False, **options))
 
 
 def merged(function: F) -> F:
     """An `inner` loop that is compiled into its callers, since a call copies every array of its tuples."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
-    return cast(F, numba.njit(function, error_model="numpy", **options))
+    return inner(function, forceinline=True)
 
 
 def reordering(function: F) -> F:
@@ -63,12 +66,24 @@ def reordering(function: F) -> F:
 
 def shared(function: F) -> F:
     """Keep a plain Python function, and let kernels call it too."""
-    return cast(F, register_jitable(error_model="numpy", _nrt=False)(function))
+    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
 def inlined(function: F) -> F:
-    """Compile a helper inline. That is the only way for a `loop` to call one that returns part of an array."""
-    return cast(F, numba.njit(function, inline="always"))
+    """A `merged` helper that may return parts of arrays, in a tuple.
+
+    It is pasted into a `kernel`, which would otherwise drop references to those parts that were never counted.
+    """
+    return inner(function, forceinline=True, inline="always")
+
+
+def _jit(function: F, **options: Any) -> Any:
+    """Numba's dispatcher for a function, but with one compilation for a number and for a literal of its type."""
+    compiled = numba.njit(function, **_OPTIONS | options)
+    compiled.get_call_template = lambda kinds, named: type(compiled).get_call_template(
+        compiled, tuple(map(numba.types.unliteral, kinds)), named
+    )
+    return compiled
 
 
 def unsigned(index: Any) -> Any:
