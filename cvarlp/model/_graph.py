@@ -3,47 +3,59 @@
 import numpy as np
 
 from cvarlp.model._table import Table, first_largest
-from cvarlp.support._jit import kernel
+from cvarlp.support._jit import loop
 from cvarlp.support._ragged import ranges
 from cvarlp.support._types import Ints
 
+_UNSEEN, _ON_PATH, _DONE = 0, 1, 2
 
-@kernel
+
 def postorder(first: Ints, successor: Ints, roots: Ints) -> tuple[Ints, Ints]:
     """The states that `roots` reach, each after its successors wherever no loop is in the way.
 
     Also each state's height, the most steps of a path from it, which ignores the steps that close a loop.
     """
-    size = len(first) - 1
-    order, height = np.empty(size, np.int64), np.zeros(size, np.int64)
-    path, next_edge = np.empty(size, np.int64), np.empty(size, np.int64)
-    seen, finished = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
-    count = 0
-    for root in roots:
-        if seen[root]:
-            continue
-        top, path[0], seen[root], next_edge[root] = 0, root, True, first[root]
-        while top >= 0:
-            s = path[top]
-            if next_edge[s] == first[s + 1]:
-                order[count], finished[s] = s, True
-                count, top = count + 1, top - 1
-                continue
-            t = successor[next_edge[s]]
-            if not seen[t]:
-                top += 1
-                path[top], seen[t], next_edge[t] = t, True, first[t]
-            else:
-                if finished[t]:
-                    height[s] = max(height[s], height[t] + 1)
-                next_edge[s] += 1
+    order, height, path, next_edge = (np.zeros(len(first) - 1, np.int64) for _ in range(4))
+    count = _depth_first(first, successor, roots, order, height, path, next_edge, np.full(len(order), _UNSEEN, np.int8))
     return order[:count], height
 
 
-@kernel
+@loop
+def _depth_first(
+    first: Ints, successor: Ints, roots: Ints, order: Ints, height: Ints, path: Ints, next_edge: Ints, status: Ints
+) -> int:
+    """Write the `order` and `height` of `postorder`, and return the number of states. The rest is scratch."""
+    count = 0
+    for root in roots:
+        if status[root] != _UNSEEN:
+            continue
+        top, path[0], status[root], next_edge[root] = 0, root, _ON_PATH, first[root]
+        while top >= 0:
+            s = path[top]
+            if next_edge[s] == first[s + 1]:
+                order[count], status[s] = s, _DONE
+                count, top = count + 1, top - 1
+                continue
+            t = successor[next_edge[s]]
+            if status[t] == _UNSEEN:
+                top += 1
+                path[top], status[t], next_edge[t] = t, _ON_PATH, first[t]
+            else:
+                if status[t] == _DONE:
+                    height[s] = max(height[s], height[t] + 1)
+                next_edge[s] += 1
+    return count
+
+
 def nearest(first: Ints, successor: Ints, roots: Ints, steps: int) -> Ints:
     """The states within some `steps` of `roots`, by rising distance."""
     found, distance = np.empty(len(first) - 1, np.int64), np.zeros(len(first) - 1, np.int64)
+    return found[: _breadth_first(first, successor, roots, steps, found, distance)]
+
+
+@loop
+def _breadth_first(first: Ints, successor: Ints, roots: Ints, steps: int, found: Ints, distance: Ints) -> int:
+    """Write the states that are `found`, and return their number. A root's `distance` is 1, and 0 means unseen."""
     count = done = 0
     for root in roots:
         found[count], distance[root] = root, 1
@@ -55,7 +67,7 @@ def nearest(first: Ints, successor: Ints, roots: Ints, steps: int) -> Ints:
             if distance[successor[o]] == 0:
                 found[count], distance[successor[o]] = successor[o], distance[s] + 1
                 count += 1
-    return found[:count]
+    return count
 
 
 def topological(table: Table) -> tuple[Ints, int, int]:

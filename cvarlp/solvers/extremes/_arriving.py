@@ -5,7 +5,7 @@ import numpy as np
 from cvarlp.model._components import Graph
 from cvarlp.model._table import Table
 from cvarlp.solvers.extremes._heap import pop, push
-from cvarlp.support._jit import ZERO, kernel
+from cvarlp.support._jit import kernel
 from cvarlp.support._types import Flags, Ints
 
 
@@ -23,7 +23,7 @@ def quick_arrival(graph: Graph, rest: Ints) -> Ints:
         cursor[table.successor[o]] += 1
     settled_chance, settled_steps = np.zeros(len(graph.owner)), np.zeros(len(graph.owner))
     chosen, steps, settled = table.pairs[:-1].copy(), np.full(size, np.inf), np.zeros(size, np.bool_)
-    keys, items, count = np.empty(len(chance) + size), np.empty(len(chance) + size, np.int64), ZERO
+    keys, items, count = np.empty(len(chance) + size), np.empty(len(chance) + size, np.int64), 0
     for s in rest:
         steps[s], count = 0.0, push(keys, items, count, 0.0, s)
     while count:

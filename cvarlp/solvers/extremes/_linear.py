@@ -11,7 +11,7 @@ import numpy as np
 
 from cvarlp.model._table import Table
 from cvarlp.solvers.extremes._heap import pop, push
-from cvarlp.support._jit import ZERO, inner, kernel, loop, unsigned
+from cvarlp.support._jit import inner, loop, unsigned
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
@@ -30,6 +30,10 @@ class RowMoves(NamedTuple):
     rows: Ints
     column: Ints
     weight: Floats
+
+    @staticmethod
+    def empty(rows: int, entries: int) -> "RowMoves":
+        return RowMoves(np.zeros(rows + 1, np.int64), np.empty(entries, np.uint32), np.empty(entries))
 
 
 class Equations(NamedTuple):
@@ -81,14 +85,17 @@ class LinearSolver:
         return x
 
 
-@kernel
 def _system(table: Table, discount: float, pairs: Ints, row: Ints) -> Equations:
     """The system of the `pairs`, one to a row. By state, `row` is -1 at rest."""
-    room = 0
-    for pair in pairs:
-        room += table.outcomes[pair + 1] - table.outcomes[pair]
-    rows, column, weight = np.zeros(len(pairs) + 1, np.int64), np.empty(room, np.uint32), np.empty(room)
-    leak, count = np.empty(len(pairs)), 0
+    entries = int((table.outcomes[pairs + 1] - table.outcomes[pairs]).sum())
+    system = Equations(RowMoves.empty(len(pairs), entries), np.empty(len(pairs)))
+    _write_system(table, discount, pairs, row, system)
+    return system
+
+
+@loop
+def _write_system(table: Table, discount: float, pairs: Ints, row: Ints, system: Equations) -> None:
+    (rows, column, weight), leak, count = system.moves, system.leak, 0
     for i in range(len(pairs)):
         leak[i] = max(1 - discount, LEAST_LEAK)
         for o in range(table.outcomes[pairs[i]], table.outcomes[pairs[i] + 1]):
@@ -98,22 +105,26 @@ def _system(table: Table, discount: float, pairs: Ints, row: Ints) -> Equations:
             elif j != i:
                 column[count], weight[count], count = j, discount * table.probability[o], count + 1
         rows[i + 1] = count
-    return Equations(RowMoves(rows, column, weight), leak)
 
 
-@kernel
 def _eliminate(system: Equations, fill: int, halt: Ints) -> _Factors:
     """Replace each move to an earlier row by that row's own moves. New moves that are small count as leaks."""
-    (rows, column, weight), size = system.moves, len(system.leak)
-    room = rows[-1] + fill * size
-    earlier = RowMoves(np.zeros(size + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
-    later = RowMoves(np.zeros(size + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
-    visits, leaks, chance, met_in = np.zeros(size), np.empty(size), np.empty(size), np.zeros(size, np.int64)
-    keys, waiting, spare = np.empty(size), np.empty(size, np.int64), 0
-    for i in range(size):
+    size = len(system.leak)
+    room = system.moves.rows[-1] + fill * size
+    factors = _Factors(RowMoves.empty(size, room), RowMoves.empty(size, room), np.zeros(size))
+    _write_factors(system, fill, factors, np.empty((3, size)), np.zeros((2, size), np.int64), halt)
+    return factors
+
+
+@loop
+def _write_factors(system: Equations, fill: int, factors: _Factors, floats: Floats, ints: Ints, halt: Ints) -> None:
+    """The work of `_eliminate`. The `floats` and the `ints`, which must be 0, are scratch."""
+    (rows, column, weight), (earlier, later, visits), spare = system.moves, factors, 0
+    leaks, chance, keys, met_in, waiting = floats[0], floats[1], floats[2], ints[0], ints[1]
+    for i in range(len(visits)):
         if halt[0]:
             break
-        spare, count, below, above = spare + fill, ZERO, earlier.rows[i], later.rows[i]
+        spare, count, below, above = spare + fill, 0, earlier.rows[i], later.rows[i]
         leak = leaving = system.leak[i]
         for e in range(rows[i], rows[i + 1]):
             k = column[e]
@@ -156,7 +167,6 @@ def _eliminate(system: Equations, fill: int, halt: Ints) -> _Factors:
         for e in range(earlier.rows[i], below):
             earlier.weight[e] *= visits[i]
         earlier.rows[i + 1], later.rows[i + 1] = below, above
-    return _Factors(earlier, later, visits)
 
 
 @loop
