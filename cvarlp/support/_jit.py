@@ -24,8 +24,8 @@ ZERO: Any = np.int64(0)
 YES: Any = np.True_
 NO: Any = np.False_
 
-# A function with no word on fast-math would take that of its first caller, for all its callers.
-_OPTIONS: dict[str, Any] = {"fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Left unsaid, the first two would be taken from a function's first caller, and hold for all its callers.
+_OPTIONS: dict[str, Any] = {"fastmath": False, "forceinline": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 with suppress(ImportError, AttributeError, TypeError):  # Another Numba may lack the private names that it builds on.
     from cvarlp.support._pipeline import LeanCompiler
 

@@ -120,3 +120,14 @@ def test_a_helper_keeps_its_order_of_sums_whoever_calls_it_first():
     lost = inner(lambda x: (x + 1e20) - 1e20)
     loop(lambda x: lost(x), fastmath=True)(1.0)
     assert loop(lambda x: lost(x))(1.0) == 0
+
+
+def test_an_inner_loop_is_optimised_apart_whoever_calls_it_first():
+    """Pasted into a large caller, a loop with a branch is no longer vectorised."""
+    item = inner(lambda x: x[0])
+    first = merged(lambda x: item(x))
+    assert loop(lambda x: first(x))(np.ones(1)) == 1
+    assert [compiled.fndesc.inline for compiled in (*first.overloads.values(), *item.overloads.values())] == [
+        True,
+        False,
+    ]
