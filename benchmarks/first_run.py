@@ -20,8 +20,18 @@ import json, sys, time
 from numba.core import event
 import cvarlp
 
+class Steps(event.Listener):
+    '''Counts our functions as they are translated, by the pass that does it.'''
+    counts = {"cvarlp_lowering": 0, "native_lowering": 0}
+    def on_start(self, step):
+        if (name := step.data["name"].split()[0]) in self.counts and step.data["module"].startswith("cvarlp"):
+            self.counts[name] += 1
+    def on_end(self, step):
+        pass
+
 crater, clock = cvarlp.gallery.crater(), [time.perf_counter()]
-with event.install_recorder("numba:compile") as compilations:
+steps = Steps()
+with event.install_listener("numba:run_pass", steps):
     solution = cvarlp.solve(crater, 0.05)
     clock.append(time.perf_counter())
     evaluation = cvarlp.evaluate(crater, solution.policy, 0.05)
@@ -29,7 +39,7 @@ with event.install_recorder("numba:compile") as compilations:
     cvarlp.report(solution, sys.argv[1])
     clock.append(time.perf_counter())
 agreed = evaluation.lower <= solution.upper and solution.lower <= evaluation.upper
-print(json.dumps([[b - a for a, b in zip(clock, clock[1:])], len(compilations.buffer) // 2, agreed]))
+print(json.dumps([[b - a for a, b in zip(clock, clock[1:])], steps.counts, agreed]))
 """
 MOST_FOR_SOLVE, MOST_FOR_ALL = 45, 100
 
@@ -38,9 +48,11 @@ def first_calls(cache):
     """The seconds of the solve, the evaluation and the report in a new process, and the functions that it compiled."""
     command = sys.executable, "-c", CALLS, os.path.join(cache, "report.html")
     output = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-    seconds, compiled, agreed = json.loads(output)
+    seconds, counts, agreed = json.loads(output)
+    if counts["native_lowering"]:
+        raise SystemExit(f"{counts['native_lowering']} functions were left to Numba's own, slower compiler")
     require(agreed, "the evaluation and the solve")
-    return seconds, compiled
+    return seconds, counts["cvarlp_lowering"]
 
 
 if __name__ == "__main__":
