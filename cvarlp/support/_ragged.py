@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.support._jit import kernel, loop, unsigned
+from cvarlp.support._jit import inner, kernel, unsigned
 from cvarlp.support._types import Floats, Ints
 
 
@@ -61,7 +61,7 @@ def reserve(buffer: Floats, size: int) -> Floats:
     return larger
 
 
-@kernel
+@inner
 def draw(probability: Floats, first: int, last: int, uniform: float) -> int:
     """The index in [first, last) that a uniform number in [0, 1) picks."""
     chosen = first
@@ -71,7 +71,7 @@ def draw(probability: Floats, first: int, last: int, uniform: float) -> int:
     return chosen
 
 
-@loop
+@inner
 def count_up_to(data: Floats, first: int, last: int, stride: int, value: float) -> int:
     """Bisect: the first index in [first, last) whose ``data[stride * index]`` exceeds `value`, or `last`."""
     while first < last:
