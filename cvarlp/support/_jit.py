@@ -14,19 +14,19 @@ import numba
 import numpy as np
 from numba.extending import lower_builtin, register_jitable, type_callable
 
-from cvarlp.support._cache import CheckedCache
 from cvarlp.support._compiling import compile_aside
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Numba compiles a kernel anew for each Python literal that another passes it, but not for these.
+# Plain 0, True and False do as well: `_jit` compiles nothing anew for a literal.
 ZERO: Any = np.int64(0)
 YES: Any = np.True_
 NO: Any = np.False_
 
+_ANOTHER_NUMBA = ImportError, AttributeError, TypeError  # What a private name raises once it is gone or has changed.
 # Left unsaid, the first two would be taken from a function's first caller, and hold for all its callers.
 _OPTIONS: dict[str, Any] = {"fastmath": False, "forceinline": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-with suppress(ImportError, AttributeError, TypeError):  # Another Numba may lack the private names that it builds on.
+with suppress(*_ANOTHER_NUMBA):
     from cvarlp.support._pipeline import LeanCompiler
 
     _OPTIONS["pipeline_class"] = LeanCompiler
@@ -35,9 +35,13 @@ with suppress(ImportError, AttributeError, TypeError):  # Another Numba may lack
 def kernel(function: F, **options: Any) -> F:
     """Compile a function on its first call, with a disk cache where some folder can hold one."""
     compiled = _jit(function, nogil=True, **options)
-    with suppress(RuntimeError):
+    # Numba's plain cache is no substitute: it can hold stale code.
+    with suppress(RuntimeError, *_ANOTHER_NUMBA):
+        from cvarlp.support._cache import CheckedCache
+
         compiled._cache = CheckedCache(function)  # noqa: SLF001
-    compiled.compile = partial(compile_aside, compiled.compile)
+    with suppress(*_ANOTHER_NUMBA):
+        compiled.compile = partial(compile_aside, compiled.compile)
     return cast(F, compiled)
 
 

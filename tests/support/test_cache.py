@@ -79,6 +79,12 @@ def test_a_cache_that_cannot_be_written_is_done_without(package):
     assert [run(), run()] == [(8, "compiled")] * 2
 
 
+def test_a_numba_whose_cache_has_changed_runs_without_one(package, monkeypatch):
+    monkeypatch.delattr("numba.core.caching.FunctionCache")
+    monkeypatch.delitem(sys.modules, "cvarlp.support._cache")
+    assert [run(), run()] == [(8, "compiled")] * 2
+
+
 def test_a_change_in_an_intrinsic_is_noticed(package):
     helper = """
 from numba.extending import intrinsic
