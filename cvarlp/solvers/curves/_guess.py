@@ -41,7 +41,7 @@ class Guess:
 
     def __init__(self, side: Side, first_lower: Curves, first_upper: Curves) -> None:
         self._side, self._first_lower, self._first_upper = side, first_lower, first_upper
-        self._corrector = Corrector(side)
+        self._corrector, self._steps = Corrector(side), 1.0
         self.forget()
 
     @property
@@ -66,6 +66,7 @@ class Guess:
     def take_up(self, nodes: Ints, steps: float) -> None:
         """Work on `nodes`, from their last guess or else from their bounds. Episodes take about so many `steps`."""
         self._corrector.expect(steps)
+        self._steps = max(steps, 1.0)
         bounds, known = self._side.bounds, np.isin(nodes, self.nodes)
         others = np.ones(len(bounds.first), bool)
         others[nodes] = False
@@ -76,14 +77,15 @@ class Guess:
         self.nodes, self._others = nodes, np.flatnonzero(others)
         self._keep(curves)
 
-    def split(self, accuracy: Accuracy, spreads: Floats, always: bool) -> bool:
+    def split(self, accuracy: Accuracy, always: bool) -> bool:
         """Choose knots for that accuracy from the guess's shape, if that changes it much or `always`.
 
         Returns whether it changes it much.
         """
         old, widened = self.curves, np.zeros(len(self.nodes), bool)
+        moves = (self._first_upper.y - self._first_lower.y) / self._steps  # The first gap adds up each step's spread.
         new = self._empty(MOST_PARTS * old.count(self.nodes) + 2 * ADDED_AT_ENDS * len(self.nodes))
-        split_all(old, accuracy, self._first_upper.x, spreads, new, widened)
+        split_all(old, accuracy, moves, self._steps, new, widened)
         much = bool(new.used[0] > _MANY_MORE * old.count(self.nodes) or widened.mean() > _MANY_WIDER)
         if much or always:
             new = on_common_knots(new, self.nodes, self._first_upper.x)

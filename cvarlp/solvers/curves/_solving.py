@@ -23,6 +23,7 @@ _SHAPED = Residual(4.0, 300.0)  # Over the knots' error. One more step from such
 _SETTLED = Residual(0.4, 30.0)  # and from such a one it gives a guess that mending can finish.
 _STILL = Residual(0.1, 3.0)  # With such a residual on new knots, those have changed nothing.
 _AHEAD = 6.0  # Each step aims at a residual that is this many times less than will do.
+_STALLED = 0.7  # Two steps' residuals count as the same within this ratio.
 _MOST_STEPS = 16  # On knots of one accuracy.
 _GROWING = 0.003  # A fit that adds this share of knots is repeated,
 _FITTING = 0.15  # until fitting has had this share of the work of the last linear solve.
@@ -43,7 +44,7 @@ class Solver:
     def __init__(self, bounds: Bounds, side: Side) -> None:
         self._bounds, self._side, self._guess = bounds, side, Guess(side, *bounds.firsts)
         self._most_shift = math.inf
-        self._linear_work = 0
+        self._linear_work, self._residual = 0, math.inf
 
     def start_from(self, curves: Curves, lift: Floats) -> None:
         """Take the `curves` of a like problem, raised by `lift` at each node, as the last guess."""
@@ -72,12 +73,9 @@ class Solver:
         accuracy = _held(self._safe_on_loops(planned, total), most_error, self._most_shift)
         stages = [_COARSER] if len(guess.nodes) else [_COARSER**2, _COARSER]
         guess.take_up(accuracy.nodes, visited.steps / bounds.nodes_per_step)
-        lower, upper = bounds.firsts
-        # The first gap adds up each step's spread, and the spread of their sum is less by the root of their number.
-        spreads = (upper.y - lower.y) / math.sqrt(max(visited.steps, 1.0))
         for coarseness in stages:
             for step in range(_MOST_STEPS):
-                reshaped = guess.split(accuracy.times(coarseness), spreads, always=step == 0)
+                reshaped = guess.split(accuracy.times(coarseness), always=step == 0)
                 residual = self._step(visited, accuracy, coarseness, margin, _SHAPED)
                 most = _TEMPTED + coarseness / _TEMPTED
                 if self._side.sign > 0 and self._is_tempted(visited, planned, accuracy, most):
@@ -90,7 +88,7 @@ class Solver:
         alphas = bounds.alpha, up_to or 1.0
         if up_to and (collected := guess.collected(accuracy.times(_COARSER), bounds.model.start, *alphas)) > 0:
             accuracy = self._safe_on_loops(accuracy.times(np.clip(_COARSER * total / collected, *_CORRECTIONS)), total)
-        guess.split(accuracy, spreads, always=True)
+        guess.split(accuracy, always=True)
         return accuracy
 
     def _finish(self, visited: Visited, accuracy: Accuracy, margin: float) -> bool:
@@ -102,7 +100,8 @@ class Solver:
                     break
             one_step = self._side.work - began
             if attempt > 1:
-                self._polish(visited, accuracy, margin)
+                # In a long life mending is slow: it moves a failure along by one step in each pass.
+                self._polish(visited, accuracy, accuracy, margin, margin)
             if self._guess.verify(accuracy, _SHORT * margin, most_work=_MENDING * 2**attempt * one_step):
                 return True
             margin *= _WIDER if attempt > 1 else 1.0
@@ -121,20 +120,20 @@ class Solver:
             guess.fit(knots, margins, _SHORT * margin)
         began, wanted = side.work, min(enough.mean, 1.0) / _AHEAD
         residual = guess.improve(knots, margins, wanted, self._highest(visited, accuracy, margin))
-        self._linear_work = side.work - began
+        self._linear_work, before, self._residual = side.work - began, self._residual, residual.mean
+        if before * _STALLED < residual.mean < before / _STALLED and not residual.is_within(enough):
+            # A fit's backups can undo a change of actions, as on a loop of two steps.
+            self._polish(visited, knots, accuracy, margin, enough.worst)
         return residual
 
-    def _polish(self, visited: Visited, accuracy: Accuracy, margin: float) -> None:
-        """Improve the values on the same knots, until every residual is well within the margin.
-
-        Where news travels slowly, so does mending: it moves a failure along by one step in each pass.
-        """
+    def _polish(self, visited: Visited, knots: Accuracy, accuracy: Accuracy, margin: float, worst: float) -> None:
+        """Improve the values on the same knots, until no residual is over `worst`."""
         wanted, margins, least = margin / _AHEAD**2, margin * accuracy.errors, math.inf
         highest = self._highest(visited, accuracy, margin)
         for _ in range(_MOST_STEPS):
             self._side.task.check()
-            residual = self._guess.improve(accuracy, margins, wanted, highest)
-            if not margin < residual.worst < least:
+            residual = self._guess.improve(knots, margins, wanted, highest)
+            if not worst < residual.worst < least:
                 return
             least = residual.worst
 

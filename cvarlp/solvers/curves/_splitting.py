@@ -14,10 +14,12 @@ from cvarlp.support._jit import inner, loop, shared
 from cvarlp.support._types import Flags, Floats, Ints
 
 MOST_PARTS = 8  # That a cell is split into at once. The next solve shows where more are needed.
-ADDED_AT_ENDS = 3  # Knots at each end, at doubling distances.
-_WIDENING = 0.2  # The first of those distances, over that of the end from the mean, if the spread is less.
+ADDED_AT_ENDS = 3  # Knots at each end, at doubling distances. The first is the curve's spread.
 _END = 64.0  # The spread, over the stretch on which an end's slope is measured. The last cell may be far narrower.
 _NARROW = 8.0  # A cell over the narrowest neighbour that shows how it bends.
+_MOVES = 8.0  # A step past an end is off by its move times the kink there. So many moves may add up to the error.
+_CUT = 3.0  # Errors, by which cutting off an end may move its tail. A wide cell feigns one; a fit restores a true one.
+_CLOSED = 4.0  # An end is cut only so far as it stays this many times short of needing more knots.
 _SAG = 0.5  # How far a chord may be from the curve, over the error. The rest of the error is room for checking.
 _USELESS = 0.05  # A knot this near the chord of its neighbours, over the error, is dropped.
 
@@ -44,32 +46,37 @@ def on_common_knots(curves: Curves, nodes: Ints, centres: Floats) -> Curves:
 
 
 @loop
-def split_all(
-    source: Curves, accuracy: Accuracy, centres: Floats, spreads: Floats, target: Curves, widened: Flags
-) -> None:
-    """Put each node's curve in the target, on new knots. The caller has made room."""
+def split_all(source: Curves, accuracy: Accuracy, moves: Floats, steps: float, target: Curves, widened: Flags) -> None:
+    """Put each node's curve in the target, on new knots. The caller has made room.
+
+    By node, `moves` has about how far a step moves the budget, in an episode of so many `steps`.
+    """
     for place in range(len(accuracy.nodes)):
         node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
-        adopt(
-            target, node, _split(knots_of(source, node), centres[node], spreads[node], error, slant, free_room(target))
-        )
-        old, new = knots_of(source, node).x, knots_of(target, node).x
-        widened[place] = new[0] < old[0] or new[-1] > old[-1]
+        old = knots_of(source, node)
+        spread = max(moves[node] * np.sqrt(steps), _own_spread(old))
+        adopt(target, node, _split(old, spread, error / (_MOVES * moves[node]), error, slant, free_room(target)))
+        new = knots_of(target, node)
+        widened[place] = new.x[0] < old.x[0] or new.x[-1] > old.x[-1]
 
 
 @inner
-def _split(curve: Knots, centre: float, spread: float, error: float, slant: float, out: Knots) -> int:
+def _split(curve: Knots, spread: float, kink: float, error: float, slant: float, out: Knots) -> int:
+    """A curve may end where the `kink` between it and its tail is so small, or on the left ``1 + slant`` times that."""
     x, y = curve
-    first, last, spread = 0, len(x) - 1, max(spread, _own_spread(curve))
-    # One knot is kept on the line of each tail, to show whether the curve has left it.
-    while first + 2 <= last and (y[0] - x[0]) - (y[first + 2] - x[first + 2]) < _USELESS * error * (1 + slant):
+    first, last = 0, len(x) - 1
+    while first + 1 < last and (y[0] - x[0]) - (y[first + 1] - x[first + 1]) < _CUT * error * (1 + slant):
+        if _CLOSED * (1 - _mean_slope(curve, x[first + 1], spread / _END)) > kink * (1 + slant):
+            break
         first += 1
-    while last - 2 >= first and y[-1] - y[last - 2] < _USELESS * error:
+    while last - 1 > first and y[-1] - y[last - 1] < _CUT * error:
+        if _CLOSED * _mean_slope(curve, x[last - 1], -spread / _END) > kink:
+            break
         last -= 1
     count, is_alone = 0, first == last
-    if is_alone or (1 - _mean_slope(curve, x[first], spread / _END)) * spread > _SAG * error * (1 + slant):
+    if is_alone or 1 - _mean_slope(curve, x[first], spread / _END) > kink * (1 + slant):
         for k in range(ADDED_AT_ENDS, 0, -1):
-            distance = (2**k - 1) * max(spread, _WIDENING * (centre - x[first]))
+            distance = (2**k - 1) * spread
             count = _put(out, count, x[first] - distance, y[first] - distance)
     count = _put(out, count, x[first], y[first])
     k = first
@@ -87,9 +94,9 @@ def _split(curve: Knots, centre: float, spread: float, error: float, slant: floa
                 count = _put(out, count, x[k] + run, y[k] + slope * run + bend * run * (width - run) / 2)
             k += 1
         count = _put(out, count, x[k], y[k])
-    if is_alone or _mean_slope(curve, x[last], -spread / _END) * spread > _SAG * error:
+    if is_alone or _mean_slope(curve, x[last], -spread / _END) > kink:
         for k in range(1, ADDED_AT_ENDS + 1):
-            count = _put(out, count, x[last] + (2**k - 1) * max(spread, _WIDENING * (x[last] - centre)), y[last])
+            count = _put(out, count, x[last] + (2**k - 1) * spread, y[last])
     return count
 
 
