@@ -8,7 +8,7 @@ from cvarlp.solvers.curves._correction import Corrector
 from cvarlp.solvers.curves._fitting import fit
 from cvarlp.solvers.curves._newton import Limits, Linearised, correct, find_units, linearise
 from cvarlp.solvers.curves._side import Side
-from cvarlp.solvers.curves._splitting import ADDED_AT_ENDS, MOST_PARTS, on_common_knots, split_all
+from cvarlp.solvers.curves._splitting import ADDED_AT_ENDS, MOST_PARTS, on_common_knots, split_all, trim
 from cvarlp.solvers.curves._store import BYTES_PER_KNOT, BYTES_PER_NODE, Curves, copy_curves
 from cvarlp.solvers.curves._sweeps import Accuracy
 from cvarlp.solvers.curves._verifying import Record, accept, verify
@@ -165,6 +165,7 @@ class Guess:
     def verify(self, accuracy: Accuracy, short: float, most_work: float) -> bool:
         """Verify and mend the guess, and make it the bounds. Returns False if that takes too much work."""
         side, curves, slack = self._side, self.curves, self._side.slack
+        trim(curves, accuracy)
         record, limit, cap = Record.of(len(curves.first), len(self.nodes)), side.work + most_work, self._first_upper
         try:
             while side.work <= limit and record.added.sum() <= _PAST_MENDING * curves.count(self.nodes):

@@ -7,7 +7,7 @@ its last knot, more are added beyond it.
 
 import numpy as np
 
-from cvarlp.solvers.curves._store import Curves, Knots, adopt, free_room, knots_of
+from cvarlp.solvers.curves._store import Curves, Knots, adopt, describe, free_room, knots_of
 from cvarlp.solvers.curves._sums import knots_up_to, slope_before, term_at
 from cvarlp.solvers.curves._sweeps import Accuracy
 from cvarlp.support._jit import inner, loop, shared
@@ -58,6 +58,18 @@ def split_all(source: Curves, accuracy: Accuracy, moves: Floats, steps: float, t
         adopt(target, node, _split(old, spread, error / (_MOVES * moves[node]), error, slant, free_room(target)))
         new = knots_of(target, node)
         widened[place] = new.x[0] < old.x[0] or new.x[-1] > old.x[-1]
+
+
+@loop
+def trim(curves: Curves, accuracy: Accuracy) -> None:
+    """Drop the knots that lie on a curve's left tail. They would widen the allowance for rounding."""
+    for place in range(len(accuracy.nodes)):
+        node, useless = accuracy.nodes[place], _USELESS * accuracy.errors[place] * (1 + accuracy.slants[place])
+        for k in range(curves.first[node] + 1, curves.last[node]):
+            if curves.ceiling[node] - (curves.y[k] - curves.x[k]) >= useless:
+                break
+            curves.first[node] = k
+        describe(curves, node)
 
 
 @inner
