@@ -17,6 +17,7 @@ from cvarlp.support._task import Task
 
 _COARSE = 64  # Units in a typical cost, up to which layers are about as few as a curve's knots.
 _QUICK = 5e8  # Outcomes times layers. So little is worth doing for an exact answer, whatever the unit.
+_PER_LAYER = 500  # Outcomes that take as long as a layer's own upkeep, in the solve and in the check.
 _PATIENT = 3e10  # The same, for a tolerance that curves would take longer to reach.
 _FINE = 1e-6  # Of the mean: such a tolerance.
 _REMOTE = 10  # Times the mean at the start: the mean of a state whose rounding curves may avoid.
@@ -79,4 +80,4 @@ def _suits(model: Model, extremes: Extremes, costs: Costs, alpha: float, tol: fl
         return False
     work = _PATIENT if tol is not None and tol < _FINE * typical * costs.unit else _QUICK
     paid = costs.cost[costs.cost > 0]
-    return layers * len(costs.cost) <= work or not len(paid) or bool(np.median(paid) <= _COARSE)
+    return layers * (len(costs.cost) + _PER_LAYER) <= work or not len(paid) or bool(np.median(paid) <= _COARSE)
