@@ -11,6 +11,7 @@ import numpy as np
 from cvarlp.checker._exact_residual import Term, exact_greatest
 from cvarlp.checker._file import Rule, Saved, check_offsets
 from cvarlp.checker._float_residual import Backups, Comparisons, MeasuredCurves, float_greatest, measured
+from cvarlp.checker._lasting import discounted_steps
 from cvarlp.checker._table import Flaw
 from cvarlp.support._jit import loop
 from cvarlp.support._rounding import OUTWARD, residual_allowance
@@ -44,7 +45,8 @@ def curve_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
         # The lower curves less the budget lie under the heights plus `excess`, and so bound the policy's mean.
         excess = (lower.ceilings() - (1 + saved.premium) * saved.height).max()
         lowest = (saved.alpha * (attained + saved.budget) - saved.budget - excess) / (1 + saved.premium)
-        low, high = low * saved.most_steps(lowest, -low), high * saved.most_steps(share * best)
+        low *= saved.most_steps(lowest, -low, idles=saved.table.idle[rules[-1][2]].any())
+        high *= saved.most_steps(share * best, idles=False)
     least, most = share * (attained + low / saved.alpha), share * (best + high / saved.alpha)
     if saved.exact:
         return least, most
@@ -83,7 +85,7 @@ class _SavedCurves:
     def _lasting(self) -> Any:
         """What an outward residual of 1 at each step adds up to.
 
-        Where the curves at rest are exact, it fades by the discount times the chance of not coming to rest.
+        Where the curves at rest are exact, it counts only until the episode ends.
         """
         saved, resting = self.saved, self.saved.table.resting
         if (
@@ -93,9 +95,7 @@ class _SavedCurves:
             or not self._are_utility(np.flatnonzero(resting))
         ):
             return saved.duration
-        goes_on = np.add.reduceat(saved.probability * ~resting[saved.successor], saved.outcomes[:-1]).max()
-        goes_on += (4 * int(saved.width.max()) + 8) * saved.unit
-        return saved.duration if goes_on >= 1 else 1 / (1 - saved.discount * goes_on)
+        return min(saved.duration, saved.number(discounted_steps(saved.table, saved.header["discount"], saved.tick)))
 
     def total(self, residuals: list[Any]) -> Any:
         """What the residual of each step adds up to."""
@@ -173,8 +173,10 @@ class _SavedCurves:
     def _comparisons(self, step: int, rule: Rule | None) -> list[Comparisons]:
         """By stage, the residuals that count: of every pair, or of those that the rule takes."""
         if rule is None:
-            pairs = np.arange(len(self.saved.owner))
-            states = _everywhere(pairs, self.saved.owner)
+            # Leaving out its idle steps makes no policy worse, unless those pay a bonus.
+            is_plain = self.saved.endless and not any(price for _, price in self.saved.prices or ())
+            pairs = np.flatnonzero(~(self.saved.table.idle & is_plain))
+            states = _everywhere(pairs, self.saved.owner[pairs])
         else:
             states = self._entries(step, rule)
         if not len(self.lists):

@@ -99,17 +99,19 @@ class Saved:
             total = error + self.discount * total
         return total
 
-    def most_steps(self, lowest: Any, error: Any = 0) -> Any:
+    def most_steps(self, lowest: Any, error: Any = 0, idles: bool = True) -> Any:
         """The most expected steps of a policy whose mean is at least `lowest`, less `error` a step.
 
+        Unless it `idles`, it takes no pair that only stays put at a loss.
         They are infinite if that error outruns the clock. With no clock errors are totals already, so this is 1.
         """
         if not self.endless:
             return 1
-        if not error < self.fall:
+        fall = self.fall if idles else self.busy_fall
+        if not error < fall:
             return math.inf
         top, rounding = self.at_start(self.height)
-        return (np.maximum(top - lowest, 0) + rounding + 8 * self.unit * abs(lowest)) / (self.fall - error)
+        return (np.maximum(top - lowest, 0) + rounding + 8 * self.unit * abs(lowest)) / (fall - error)
 
     def at_start(self, values: Any) -> tuple[Any, Any]:
         """The mean of values by state, and a bound on its rounding."""
@@ -153,8 +155,8 @@ class Saved:
     def _read_clock(self) -> None:
         self.height = self.number(self.arrays["clock_height"])
         q, rounding = self.mean_backup(self.height)
-        falls = (self.height[self.owner] - q - rounding)[~self.table.resting[self.owner]]
-        self.fall = falls.min() * (1 - 64 * self.unit)
+        falls, moving = (self.height[self.owner] - q - rounding) * (1 - 64 * self.unit), ~self.table.resting[self.owner]
+        self.fall, self.busy_fall = falls[moving].min(), falls[moving & ~self.table.idle].min()
         if self.height[self.resting].any() or not 0 < self.fall < math.inf:
             raise Flaw("its clock does not fall at every step")
 

@@ -51,6 +51,11 @@ class SavedTable:
         moves = (self.successor != self.source) | (self.reward != 0)
         return np.bincount(self.source[moves], minlength=self.size) == 0
 
+    @cached_property
+    def idle(self) -> Any:
+        """By pair, whether it only stays put, at a loss."""
+        return self.every((self.successor == self.source) & (self.reward <= 0)) & ~self.every(self.reward == 0)
+
     def every(self, holds: Any) -> Any:
         """By pair, whether something holds of all its outcomes."""
         return np.logical_and.reduceat(holds, self.outcomes[:-1])

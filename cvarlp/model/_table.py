@@ -11,7 +11,7 @@ from cvarlp.model._rows import Rows
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._ragged import ranges
-from cvarlp.support._rounding import MAX_REWARD
+from cvarlp.support._rounding import BARRED, MAX_REWARD
 from cvarlp.support._types import Flags, Floats, Ints
 
 MAX_OUTCOMES = 50_000_000
@@ -60,6 +60,15 @@ class Table(NamedTuple):
         keys, wanted = self.pair_state * base + self.action, state * base + action
         found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return np.where(keys[found] == wanted, found, -1)
+
+    def idle(self) -> Flags:
+        """The pairs that only stay put, at a loss. With no discount and no horizon, leaving them out loses nothing."""
+        stays = (self.successor == self.pair_state[self.outcome_pair]) & (self.reward <= 0)
+        return np.logical_and.reduceat(stays, self.outcomes[:-1]) & (self.reward[self.outcomes[:-1]] < 0)
+
+    def barred(self, pairs: Flags) -> "Table":
+        """The table in which those `pairs` lose so much that none is ever the best."""
+        return self._replace(reward=np.where(pairs[self.outcome_pair], -BARRED, self.reward))
 
     def resting(self) -> Flags:
         """The states that nothing leaves and that pay nothing, whether or not they list actions."""

@@ -34,6 +34,7 @@ STATE_MARGIN = 3  # One for a bound's own backup, and two for choosing the actio
 # Limits within which the allowances hold. Loosening one of these can make a bound wrong.
 MAX_REWARD = 1e100  # Leaves room to multiply by horizons and by 1 / alpha without overflow.
 LEAST_ALPHA = 1e-100  # Likewise.
+BARRED = 1e150  # A loss that is beyond any return.
 MAX_HORIZON = 1_000_000  # The longest horizon, over which `CLIP_MARGIN` has to hold.
 MOST_LAYERS = 10**7  # Whole budgets: so few that a budget's rounding cannot add up to a fifth of a unit.
 WHOLE_RANGE = 2.0**40  # Whole returns under this size are added without rounding, with room to spare.

@@ -17,12 +17,16 @@ from cvarlp.solvers.curves._start import first_lower, first_upper
 from cvarlp.solvers.curves._store import Curves
 from cvarlp.solvers.curves._visits import measure_gaps
 from cvarlp.solvers.extremes._extremes import Extremes, greedy
-from cvarlp.support._rounding import CLIP_MARGIN, CURVE_SLACKS, allowance
+from cvarlp.support._rounding import BARRED, CLOCK_MARGIN, CURVE_SLACKS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
 T = TypeVar("T")
 OUTSIZE = 1e3  # Numbers this many times the usual are taken for penalties that no good policy pays.
+_LONG = 1000.0  # Discounted steps. With more, it pays to find out how soon episodes end:
+_FEW_ALIVE = 0.3  # until so few of them go on,
+_MOST_SURVIVED = 1000  # but for at most so many steps,
+_SURVIVAL_WORK = 2 * 10**7  # and outcomes.
 _SCALES = 5.0  # The numbers that a backup handles, over its leftmost budget.
 _SPREAD = 0.15  # The spread of the returns, over the first gaps of a node and the start, which add up every step's.
 
@@ -41,8 +45,9 @@ class Bounds:
         self.network = network = network_of(
             model, self._representatives, objective.premium, model.has_whole_returns, bonus
         )
-        if model.endless and not len(self._representatives):
-            self.network = network = without_idling(network, extremes.mean.lower[0])
+        # With a bonus the checker backs up idle pairs too, and the sum of a barred one would not pass.
+        if model.endless and (bonus is None or not len(self._representatives)):
+            self.network = network = without_idling(network, model.table.idle())
         paid_at_rest = bonus is not None and bonus.by_pair[model.resting[model.table.pair_state]].any()
         self.has_loops = model.horizon is None and (model.order is None or bool(paid_at_rest))
         self.nodes_per_step = 2 if len(self._representatives) else 1
@@ -75,9 +80,8 @@ class Bounds:
         """By node of an endless model, the least that a step from it loses, in the heights of the clock."""
         clock, table, network = self._extremes.clock, self.model.table, self.network
         assert clock is not None
-        if network.size == network.states:
-            table = network.table
         by_pair = clock.height[table.pair_state] - table.expected(table.reward + clock.height[table.successor])
+        by_pair[network.table.reward[network.table.outcomes[: len(by_pair)]] == -BARRED] = np.inf
         by_pair, losses = np.maximum(by_pair, clock.tick) / self.nodes_per_step, np.full(network.size, np.inf)
         np.minimum.at(losses, table.pair_state, by_pair)
         if network.size > network.states:
@@ -136,13 +140,23 @@ class Bounds:
 def _lasting(model: Model, firsts: list[Curves]) -> float:
     """What an error at each step adds up to. In an endless model it stays an error for each step.
 
-    Where the curves of states at rest are exact, an error fades by the discount times the chance of not coming to rest.
+    Where the curves of states at rest are exact, an error counts only until the episode ends.
     """
     if model.endless:
         return 1.0
     resting = np.flatnonzero(model.resting)
     if model.horizon or model.discount == 1 or any(side.x[resting].any() or side.y[resting].any() for side in firsts):
         return model.duration
-    table = model.table
-    goes_on = table.expected((~model.resting[table.successor]).astype(float)).max() + allowance(table.width, 1.0)
-    return model.duration if goes_on >= 1 else min(model.duration, (1 + CLIP_MARGIN) / (1 - model.discount * goes_on))
+    # By state, `alive` is the greatest discounted chance of not being at rest after some steps. Each further stretch of
+    # so many steps adds at most its greatest value times what the one before did.
+    table, alive, total, lasting = model.table, 1.0 - model.resting, 0.0, model.duration
+    rounds = min(_SURVIVAL_WORK // len(table.reward), _MOST_SURVIVED) if model.duration > _LONG else 0
+    for _ in range(1 + rounds if len(resting) else 0):
+        total += alive.max() or 1.0
+        alive = np.maximum.reduceat(table.expected(alive[table.successor]), table.pairs[:-1]) * ~model.resting
+        alive = model.discount * alive + 2 * allowance(table.width, 1.0)
+        if alive.max() < 1:
+            lasting = min(lasting, (1 + CLOCK_MARGIN) * total / (1 - alive.max()))
+        if alive.max() < _FEW_ALIVE:
+            break
+    return float(lasting)

@@ -15,7 +15,7 @@ from cvarlp.model._shared_outcomes import split_steps
 from cvarlp.model._table import NO_ACTION, Table
 from cvarlp.support._jit import inlined, unsigned
 from cvarlp.support._rounding import LEAST_CURVE_DISCOUNT
-from cvarlp.support._types import Floats, Ints
+from cvarlp.support._types import Flags, Floats, Ints
 
 
 class Network(NamedTuple):
@@ -81,19 +81,12 @@ def network_of(model: Model, representatives: Ints, premium: float, whole: bool,
     return Network(table, model.size, size, stride, discount, premium, whole, paid, bonus is not None)
 
 
-def without_idling(network: Network, mean: Floats) -> Network:
-    """Make it dear to stay put at a loss, which is never of use with no discount and no horizon.
+def without_idling(network: Network, idle: Flags) -> Network:
+    """Bar the model's `idle` pairs. Otherwise the curves would have to be finer than their loss.
 
-    Otherwise the curves would have to be finer than that loss. Curves rise with the budget, so such a pair keeps
-    ``TU <= U`` at any loss, and ``L <= TL`` at its true one. The network must have no sums.
+    Curves rise with the budget, so such a pair keeps ``TU <= U`` at any loss, and the policy never takes it.
     """
-    table, pair = network.table, network.table.outcome_pair
-    state = table.pair_state[pair]
-    idle = np.logical_and.reduceat((table.successor == state) & (table.reward <= 0), table.outcomes[:-1])
-    idle &= table.reward[table.outcomes[:-1]] < 0
-    more = np.abs(mean[state]) + np.median(np.abs(mean))
-    dear = table.reward - (np.ceil(more) if network.whole else more)
-    return network._replace(table=table._replace(reward=np.where(idle[pair], dear, table.reward)))
+    return network._replace(table=network.table.barred(np.pad(idle, (0, len(network.table.action) - len(idle)))))
 
 
 @inlined

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from cvarlp.model._model import Model
+from cvarlp.model._table import owners
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Rule
 from cvarlp.risk._cvar import CVaR
@@ -102,7 +103,7 @@ class CurveProof:
         return self._steps(objective)[1]
 
     def _steps(self, objective: CVaR) -> tuple[float, float]:
-        """The most expected steps of the policy, and of any that beats the upper curves; 1 with no clock."""
+        """The most expected steps of the policy, and of any busy one that beats the upper curves; 1 with no clock."""
         clock, premium = self.extremes.clock, self.network.premium
         if clock is None:
             return 1.0, 1.0
@@ -112,7 +113,13 @@ class CurveProof:
         excess = float((ceilings - heights + allowance(0, np.abs(ceilings) + np.abs(heights))).max())
         value = objective.alpha * (lower / (1 - objective.mean_weight) + budget)
         lowest = (value - budget - excess - allowance(0, abs(lower) + abs(budget) + abs(excess))) / (1 + premium)
-        return clock.steps(lowest, -self.below), clock.steps(upper)
+        return (clock if self._idles else clock.busy).steps(lowest, -self.below), clock.busy.steps(upper)
+
+    @cached_property
+    def _idles(self) -> bool:
+        """Whether the policy takes an idle pair. Only one from a file can."""
+        rule, table = self.saved, self.model.table
+        return rule is not None and bool(table.idle()[table.find_pairs(owners(rule.rows), rule.action)].any())
 
     @property
     def tracker(self) -> Tracker:

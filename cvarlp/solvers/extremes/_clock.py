@@ -26,17 +26,27 @@ _TRIES = 9  # The last bonus is under the rounding of the typical value.
 
 
 class Clock(NamedTuple):
-    """A height by state, and its least mean fall in a step. `start` is at least the mean height at the start."""
+    """A height by state, and its least mean fall in a step. `start` is at least the mean height at the start.
+
+    `busy_tick` is the least fall in a step that is not idle.
+    """
 
     height: Floats
     tick: float
     start: float
+    busy_tick: float
 
     @staticmethod
     def of(model: Model, height: Floats) -> "Clock":
         terms = model.start * height
         start = float(terms.sum()) + allowance(np.count_nonzero(terms), float(np.abs(terms).sum()))
-        return Clock(height, _tick(model.table, height, ~model.resting), start)
+        falls, moving = _falls(model.table, height), ~model.resting[model.table.pair_state]
+        return Clock(height, float(falls[moving].min()), start, float(falls[moving & ~model.table.idle()].min()))
+
+    @property
+    def busy(self) -> "Clock":
+        """The clock for policies that never idle."""
+        return self._replace(tick=self.busy_tick)
 
     def steps(self, lowest: float, error: float = 0.0) -> float:
         """The most expected steps of a policy whose mean is at least `lowest`, less `error` for each step."""
@@ -58,7 +68,7 @@ def mean_and_clock(model: Model, task: Task) -> tuple[Floats, Floats, Clock]:
     if not holds(backup, LOWER, lower, moving):
         raise Stop("episodes are so long that floating point cannot bound their mean")
     upper = iteration.settle(UPPER)
-    clock = _clock(ordered, iteration, lower)
+    clock = _clock(ordered, iteration, lower, task)
     task.check()
     if clock is None:
         raise Stop("a policy can go round a loop for so long, at so little loss, that floating point bounds nothing")
@@ -77,35 +87,38 @@ def policy_mean(backup: Backup, away: Floats, moving: Flags, task: Task) -> Floa
     return lower
 
 
-def _tick(table: Table, height: Floats, moving: Flags) -> float:
-    """The least mean fall of `height` less the reward, over the pairs of the `moving` states."""
+def _falls(table: Table, height: Floats) -> Floats:
+    """By pair, a lower bound on the mean fall of `height` less the reward."""
     later, owner = height[table.successor], table.pair_state
     gain = table.expected(table.reward + later) - height[owner]
     noise = STATE_MARGIN * allowance(np.diff(table.outcomes), table.expected(np.abs(table.reward) + np.abs(later)))
-    return float((-gain * (1 - CLOCK_MARGIN) - noise)[moving[owner]].min())
+    return -gain * (1 - CLOCK_MARGIN) - noise
 
 
-def _clock(model: Model, iteration: PolicyIteration, mean: Floats) -> Clock | None:
-    """The clock that allows the fewest steps, among the best means when each step pays a bonus.
+def _clock(model: Model, iteration: PolicyIteration, mean: Floats, task: Task) -> Clock | None:
+    """The clock that allows the fewest busy steps, among the best means when each step pays a bonus.
 
     Too large a bonus makes some loop earn, or last far longer than any good policy would.
     """
     table, flat = model.table, Clock.of(model, np.zeros(model.size))
-    if flat.tick * _PLAIN > np.abs(mean).max():
+    if flat.tick > 0 and flat.busy_tick * _PLAIN > np.abs(mean).max():
         return flat
     size = table.expected(np.abs(table.reward) + np.abs(mean[table.successor]))
     smallest = np.minimum.reduceat(size, table.pairs[:-1])[~model.resting]
     typical = max(float(np.quantile(smallest, 0.5, method="lower")), least_reward(table))
     lowest, chosen = model.at_start(mean) - typical, iteration.chosen.copy()
     best = flat if flat.tick > 0 else None
+    if (idle := table.idle()).any():
+        iteration = PolicyIteration(Backup.of(table.barred(idle)), mean.copy(), task)
     for bonus in _FIRST_BONUS * typical / _SHRINK ** np.arange(_TRIES):
-        if best is not None and best.steps(lowest) < typical / bonus:
+        if best is not None and best.busy.steps(lowest) < typical / bonus:
             break  # No smaller bonus can do better.
         iteration.values[:], iteration.chosen[:] = mean, chosen
         for change in iteration.rounds(UPPER, bonus):
             if iteration.met_loop:
                 break
-            if change < bonus / 2 and (clock := Clock.of(model, iteration.values.copy())).tick > bonus / 4:
-                best = clock if best is None or clock.steps(lowest) < best.steps(lowest) else best
+            if change < bonus / 2 and (clock := Clock.of(model, iteration.values.copy())).busy_tick > bonus / 4:
+                if clock.tick > 0 and (best is None or clock.busy.steps(lowest) < best.busy.steps(lowest)):
+                    best = clock
                 break
     return best

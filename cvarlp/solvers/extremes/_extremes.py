@@ -59,7 +59,7 @@ class Extremes:
 
     def duration(self, model: Model) -> float:
         """The discounted length of a good episode, for tuning: the model's own, where that is finite."""
-        return model.duration if self.clock is None else self.clock.steps(model.at_start(self.mean.lower[0]))
+        return model.duration if self.clock is None else self.clock.busy.steps(model.at_start(self.mean.lower[0]))
 
 
 def solve_extremes(model: Model, task: Task, *, everywhere: bool = False, sure: bool = False) -> Extremes:

@@ -3,9 +3,16 @@
 import math
 import os
 
+import numpy as np
 import pytest
 
 import cvarlp
+from cvarlp.checker._lasting import discounted_steps
+from cvarlp.checker._table import SavedTable
+from cvarlp.model import _shared_outcomes
+from cvarlp.model._mdp import model_of
+from cvarlp.solvers.curves._bounds import _lasting
+from cvarlp.solvers.curves._store import Curves
 from tests.solvers.curves.small_models import KINDS, question
 
 COUNT = int(os.environ.get("CVARLP_MODELS_PER_KIND", 2))
@@ -96,3 +103,45 @@ def test_a_job_that_is_seldom_left():
     rows = [(0, 0, 0, 0.999, math.pi), (0, 0, 1, 0.001, 0.0)]
     solution = solved(rows, 0.3, discount=0.999, start=0)
     assert holds(solution, tail_of_a_geometric_life(lambda n: math.pi * (1 - 0.999**n) / 0.001, 0.001, 0.3, False))
+
+
+@pytest.mark.parametrize("cost", [1e-3, 1e-7, 1e-10])
+@pytest.mark.parametrize("wage", [-1.0, 1.0])
+@pytest.mark.parametrize("shared", [False, True])
+def test_an_idle_action_changes_nothing(cost, wage, shared, monkeypatch, tmp_path):
+    if shared:
+        monkeypatch.setattr(_shared_outcomes, "_SHARING_PAYS", 0)
+        monkeypatch.setattr(_shared_outcomes, "_WIDE", 0)
+    rows = [(0, "go", 0, 0.9, wage * math.pi), (0, "go", "end", 0.1, -math.e), (0, "wait", 0, 1, -cost)]
+    solution = solved(rows, 0.01, **GOAL)
+    assert holds(solution, tail_of_a_geometric_life(lambda n: wage * math.pi * n - math.e, 0.1, 0.01, wage < 0))
+    assert {row.action for row in solution.policy.table()} == {"go"}
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz") and cvarlp.check(tmp_path / "plan.npz", exact=cost == 1e-3 and wage > 0)
+
+
+def test_a_life_of_a_million_steps_through_two_states():
+    """Each turn of the loop costs the same, so the number of turns is all that matters."""
+    leave, cost = 1e-6, math.pi + math.e
+    rows = [(0, 0, 1, 1, -math.pi), (1, 0, 0, 1 - leave, -math.e), (1, 0, "end", leave, -math.e)]
+    turns = math.floor(math.log(0.3) / math.log1p(-leave))
+    beyond = (1 - leave) ** (turns + 1) / leave / 0.3
+    assert holds(solved(rows, 0.3, tol=5000, **GOAL), -cost * (turns + 1 + beyond))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_error_lasts_as_long_as_the_longest_life(seed):
+    """Both bounds are above the best mean of 1 a step, and far under what the discount alone gives."""
+    rng = np.random.default_rng(seed)
+    rows = [
+        (s, a, t, p, 1.0)
+        for s in range(4)
+        for a in range(2)
+        for t, p in zip([s, max(s - 1, 0), s + 1], rng.dirichlet([20, 1, 4]), strict=True)
+    ]
+    mdp = cvarlp.from_outcomes(rows, discount=0.99999, start=0)
+    model, longest = model_of(mdp), cvarlp.solve(mdp, 1).lower
+    at_rest = Curves.of_single_knots(*np.zeros((2, model.size)))
+    chain = model.table
+    table = SavedTable(chain.pair_state, *chain[1:], np.zeros(model.size, bool), np.zeros(model.size))
+    assert longest <= discounted_steps(table, 0.99999, lambda: None) <= _lasting(model, [at_rest]) < 2 * longest
