@@ -21,7 +21,8 @@ def find_representatives(table: Table) -> Ints:
     The array is empty if splitting the steps would not pay.
     """
     none, width = np.empty(0, np.int64), np.diff(table.outcomes)
-    if width.mean() < _SHARING_PAYS:
+    is_wide = width @ width >= _WIDE * width.sum()
+    if width.mean() < _SHARING_PAYS or not (is_wide or _SHARING_PAYS * _least_work(table) < width.sum()):
         return none
     representative, pair = _lookalikes(table), table.outcome_pair
     representative = np.where(width[representative] == width, representative, np.arange(len(width)))
@@ -33,7 +34,7 @@ def find_representatives(table: Table) -> Ints:
     apart = np.logical_or.reduceat(differs, table.outcomes[:-1]) | (table.expected(off) > SAME_REWARD * size)
     representative = np.where(apart, np.arange(len(width)), representative)
     work = width[representative == np.arange(len(width))].sum() + len(width)
-    return representative if width @ width >= _WIDE * width.sum() or _SHARING_PAYS * work < width.sum() else none
+    return representative if is_wide or _SHARING_PAYS * work < width.sum() else none
 
 
 def split_steps(table: Table, representative: Ints, pairs: Ints, first_node: int) -> tuple[Table, Ints]:
@@ -55,6 +56,15 @@ def split_steps(table: Table, representative: Ints, pairs: Ints, first_node: int
     return split, lists
 
 
+def _least_work(table: Table) -> int:
+    """A quick lower bound on the outcomes that are left after sharing. Equal lists have equal mean successors."""
+    lists, width = (
+        1 + np.count_nonzero(np.diff(np.sort(table.expected(table.successor * 1.0)))),
+        np.diff(table.outcomes),
+    )
+    return int(np.sort(width)[:lists].sum()) + len(width)
+
+
 def _lookalikes(table: Table) -> Ints:
     """By pair, a candidate for its representative: of the pairs with the same hash, that with the smallest rewards."""
     pair = table.outcome_pair
@@ -70,4 +80,6 @@ def _lookalikes(table: Table) -> Ints:
         bits ^= bits >> np.uint64(32)
     key = np.add.reduceat(bits, table.outcomes[:-1])
     order = np.lexsort((table.expected(np.abs(table.reward)), key))
-    return order[np.searchsorted(key[order], key)]
+    candidates = np.empty_like(order)
+    candidates[order] = order[np.searchsorted(key[order], key[order])]
+    return candidates
