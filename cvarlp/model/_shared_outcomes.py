@@ -11,7 +11,7 @@ from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import SAME_REWARD
 from cvarlp.support._types import Ints
 
-_WIDE = 12  # Outcomes of one pair. Finding its windows takes their square, unless their sum is kept.
+_WIDE = 20  # Outcomes of one pair. From so many on, keeping each pair's sum saves more time than its memory is worth.
 _SHARING_PAYS = 2.5  # The work that sums must save, since their curves add to the error.
 
 
