@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from cvarlp.checker._bans import charged
 from cvarlp.checker._curves import PricedCurves
 from cvarlp.checker._file import Saved
 from cvarlp.checker._state_values import value_bounds
 from cvarlp.checker._table import Flaw
 from cvarlp.evaluation._judge import Judge
-from cvarlp.evaluation.distribution._means import Means
-from cvarlp.evaluation.distribution._plan import Fault, plan_of
-from cvarlp.solution._constraints import Constraints, Priced, eased
+from cvarlp.evaluation.distribution._plan import Fault
+from cvarlp.evaluation.limited._trial import Trial
+from cvarlp.risk._limits import Limit
+from cvarlp.solution._constraints import Constraints, Priced
 from cvarlp.solvers._answer import Answer
 from cvarlp.support._rounding import LIMIT_EDGE
 from cvarlp.support._task import Task
@@ -29,7 +31,7 @@ def constrained_bounds(saved: Saved, answer: Answer, constraints: Constraints, t
     """What the saved policy attains, and what no policy that meets the constraints exceeds, in rewards."""
     upper = value_bounds(saved, "mean", False)[1]
     if constraints.priced:
-        levels = [saved.number(eased(answer.model, limit)) for limit in constraints.limits]
+        levels = [saved.number(limit.eased) for limit in constraints.limits]
         bound = _under_limits if constraints.limits else _over_a_floor
         upper = min(upper, bound(saved, constraints, levels, answer.bracket.upper))
     try:
@@ -38,11 +40,17 @@ def constrained_bounds(saved: Saved, answer: Answer, constraints: Constraints, t
         raise Flaw("its policy may never end") from None
 
 
-def _at_prices(saved: Saved, constraints: Constraints, solve: Priced, premium: Any) -> Saved:
+def _amounts(saved: Saved, limit: Limit) -> Any:
+    """By outcome, amounts whose mean total is within the limit's level under each policy that meets the limit."""
+    amounts = limit.side * saved.stated.amounts[limit.quantity]
+    if limit.level or not saved.discount or (amounts < 0).any():
+        return amounts
+    return charged(saved.stated, amounts, np.flatnonzero(saved.arrays["start"]), saved.horizon, saved.tick)
+
+
+def _at_prices(saved: Saved, amounts: list[Any], solve: Priced, premium: Any) -> Saved:
     """The file as it would be with this solve for its certificate."""
-    terms = [
-        (limit.quantity, limit.side * price) for limit, price in zip(constraints.limits, solve.prices, strict=True)
-    ]
+    terms = list(zip(amounts, solve.prices, strict=True))
     header = {**saved.header, "lattice": solve.whole}
     return Saved(header, {**saved.arrays, **solve.arrays}, saved.exact, saved.tick, terms, premium)
 
@@ -50,12 +58,13 @@ def _at_prices(saved: Saved, constraints: Constraints, solve: Priced, premium: A
 def _under_limits(saved: Saved, constraints: Constraints, levels: list[Any], stored: float) -> Any:
     """The greatest over the budgets of the least over the prices."""
     is_mean, share, bounds, rows = saved.alpha == 1 or saved.weight == 1, 1 - saved.weight, [], []
+    amounts = [_amounts(saved, limit) for limit in constraints.limits]
     # A policy that beats the stored bound has a mean above it.
     steps = saved.most_steps(saved.number(stored))
     for solve in constraints.priced:
         if is_mean != ("values" in solve.arrays) or not saved.alpha:
             raise Flaw("its priced solves are not those of its objective")
-        own, terms = _at_prices(saved, constraints, solve, None), saved.number(np.array(solve.prices)) * levels
+        own, terms = _at_prices(saved, amounts, solve, None), saved.number(np.array(solve.prices)) * levels
         offset = terms.sum() + (len(terms) + 8) * saved.unit * np.abs(terms).sum()
         if is_mean:
             value, error = _priced_mean(own)
@@ -78,7 +87,7 @@ def _over_a_floor(saved: Saved, constraints: Constraints, _: list[Any], stored: 
         raise Flaw("its priced solves are not those of its objective")
     floor, mean = saved.number(constraints.floor), value_bounds(saved, "mean", False)[1]
     steps = saved.most_steps(saved.number(max(stored, constraints.floor)))
-    curves = [PricedCurves(_at_prices(saved, constraints, solve, solve.premium)) for solve in constraints.priced]
+    curves = [PricedCurves(_at_prices(saved, [], solve, solve.premium)) for solve in constraints.priced]
 
     def at(budgets: Any) -> Any:
         rows = [np.full(len(budgets), mean)]
@@ -147,15 +156,10 @@ def _priced_mean(saved: Saved) -> tuple[Any, Any]:
 def _attained(answer: Answer, constraints: Constraints, task: Task) -> float:
     """What the policy is certain to reach. Raises `Flaw` unless it is certain to meet the constraints."""
     model, (alpha, weight) = answer.model, answer.objective
-    plan = plan_of(model, answer.controller)
-    judge, means = Judge(model, plan, task), Means(model, plan, task) if constraints.limits else None
+    trial = Trial(model, answer.controller, task)
+    judge = Judge(model, trial.plan, task)
     for limit in constraints.limits:
-        assert means is not None
-        amounts, counts = (
-            limit.side * model.amounts[limit.quantity],
-            [max(constraints.cells, 1) * 4**k for k in range(3)],
-        )
-        if not any(means.upper(amounts, count) <= eased(model, limit) for count in counts):
+        if not any(trial.most(limit, max(constraints.cells, 1) * 4**k) <= limit.eased for k in range(3)):
             raise Flaw(f"its policy is not certain to have {limit.in_words()}")
 
     def reached(shares: list[tuple[float, float]], stored: float) -> float:
@@ -175,7 +179,7 @@ def _attained(answer: Answer, constraints: Constraints, task: Task) -> float:
         if constraints.cvar < floor or reached([(alpha, 1.0)], constraints.cvar) < constraints.cvar:
             raise Flaw("its policy is not certain to reach the stored CVaR")
         if constraints.cells and model.final is None:  # A grid's plan has few budgets, but too many to unroll.
-            least = -Means(model, plan, task).upper(-model.table.reward, constraints.cells)
+            least = -trial.means.upper(-model.table.reward, constraints.cells)
             if least >= answer.bracket.lower - LIMIT_EDGE * abs(least):
                 return max(least, answer.bracket.lower)
     return reached([(alpha, 1 - weight), (1.0, weight)], answer.bracket.lower)

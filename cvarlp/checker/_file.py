@@ -24,7 +24,7 @@ class Saved:
     pairs[s + 1]``, and pair k the outcomes ``outcomes[k] : outcomes[k + 1]``. `number` converts floats to the type in
     use, and `unit` is the relative error of one operation. `tick` is called now and then, for Ctrl-C.
 
-    For a priced solve, `prices` lists quantities with their signed prices, and a `premium` may replace the objective's.
+    For a priced solve, `prices` pairs amounts by outcome with a price, and a `premium` may replace the objective's.
     """
 
     def __init__(
@@ -33,7 +33,7 @@ class Saved:
         arrays: Mapping[str, Any],
         exact: bool,
         tick: Callable[[], None],
-        prices: Sequence[tuple[int, float]] | None = None,
+        prices: Sequence[tuple[Any, float]] | None = None,
         premium: float | None = None,
     ):
         self.header, self.arrays, self.exact, self.tick = header, arrays, exact, tick
@@ -81,9 +81,8 @@ class Saved:
         """By pair, minus the mean of its amounts at the `prices` of a priced solve; and a bound on its rounding."""
         prices = self.prices or ()
         bonus, size = self.number(np.zeros((2, len(self.owner))))
-        for quantity, price in prices:
+        for amounts, price in prices:
             if price:
-                amounts = self.stated.amounts[quantity]
                 amounts = self.core.carried(amounts) if self.core else amounts
                 terms = self.probability * self.number(amounts) * self.number(float(price))
                 bonus = bonus - np.add.reduceat(terms, self.outcomes[:-1])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.lp._modelling import Infeasible, OccupancyLP, grid_of, solve_at
+from cvarlp.lp._modelling import Infeasible, OccupancyLP, grid_of, solve_at, total_of
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._controller import Controller
 from cvarlp.policy._folding import folded
@@ -26,13 +26,14 @@ class Optimum(NamedTuple):
 
 
 class LimitedLP:
-    """The LP of a model's lower grid, for an objective and some limits."""
+    """The LP of a model's lower grid, for an objective and some limits. Each limit's row adds up its `amounts`."""
 
     def __init__(
         self,
         mdp: MDP,
         chosen: CVaR,
         limits: Sequence[Limit],
+        amounts: Sequence[Floats],
         bins: int,
         budgets: Budgets,
         solver: str | None,
@@ -45,6 +46,7 @@ class LimitedLP:
             chosen, bins, budgets = CVaR(1.0, 1.0), 2, (0.0, 1e-6 * _least_step(mdp))
         self._lp = lp = OccupancyLP(mdp, chosen.alpha, bins, budgets=budgets, max_memory=task.max_memory)
         problem, weight = grid_of(lp), chosen.mean_weight
+        self._totals = [total_of(lp, own) for own in amounts]
         self._grid, self.reward_scale, self.step = problem.grid, problem.reward_scale, problem.grid.step
         self.is_exact = self._grid.whole or chosen.is_mean
         value = lp.mean if weight == 1 else weight * lp.mean + (1 - weight) * lp.cvar if weight else lp.cvar
@@ -86,10 +88,7 @@ class LimitedLP:
 
     def _rows(self, limits: Sequence[Limit], margins: Floats | float) -> list[Any]:
         levels = np.array([limit.level for limit in limits]) - margins
-        return [
-            limit.side * self._lp.quantity(limit.name) <= level
-            for limit, level in zip(limits, levels.tolist(), strict=True)
-        ]
+        return [total <= level for total, level in zip(self._totals, levels.tolist(), strict=False)]
 
     def _solved(self, objective: Any, rows: list[Any]) -> Any:
         task = self._task

@@ -152,8 +152,7 @@ class OccupancyLP:
         name : str
             One of the model's `quantities`.
         """
-        model = model_of(self._mdp)
-        return model.table.expected(model.amounts[find_quantity(name, self._mdp.quantities)]) @ self._pairs
+        return total_of(self, model_of(self._mdp).amounts[find_quantity(name, self._mdp.quantities)])
 
     def problem(self, objective: Any = None, constraints: Iterable[Any] = ()) -> Any:
         """The single cvxpy problem, with the initial budget as a mixture.
@@ -303,6 +302,11 @@ class OccupancyLP:
         self._final.value = cells.flows.mean_rewards(cells.system)[1] @ occupancy / self._unit
         self._tail.value = result.cvar / self._unit
         return result
+
+
+def total_of(lp: OccupancyLP, amounts: Floats) -> Any:
+    """The mean discounted total of some amounts, by outcome."""
+    return model_of(lp._mdp).table.expected(amounts) @ lp._pairs  # noqa: SLF001
 
 
 def grid_of(lp: OccupancyLP) -> Problem:

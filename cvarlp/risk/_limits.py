@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import printable, show, show_some
 from cvarlp.support._errors import ModelError
-from cvarlp.support._rounding import MAX_REWARD
+from cvarlp.support._rounding import LIMIT_EDGE, MAX_REWARD
 
 
 class Limit(NamedTuple):
@@ -21,6 +21,11 @@ class Limit(NamedTuple):
     def level(self) -> float:
         """The most that `side` times the mean may be."""
         return self.side * self.value
+
+    @property
+    def eased(self) -> float:
+        """The level that counts as meeting the limit, since rounding hides whether one at the very edge is met."""
+        return self.level + LIMIT_EDGE * abs(self.level)
 
     def in_words(self) -> str:
         return f"a mean {printable(self.name)} of at {'most' if self.side > 0 else 'least'} {self.value:.9g}"

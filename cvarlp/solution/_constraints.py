@@ -17,7 +17,6 @@ from cvarlp.solution._saved_model import FURTHER_VERSION
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.support._arguments import number
 from cvarlp.support._digits import percent
-from cvarlp.support._rounding import LIMIT_EDGE
 
 
 class Priced(NamedTuple):
@@ -62,16 +61,6 @@ class Constraints(NamedTuple):
             return "constraints of your own"
         bound = f"at least {self.floor:.9g}" if mdp.sense == "reward" else f"at most {-self.floor + 0.0:.9g}"
         return f"a mean of {bound} in the worst {percent(alpha)} of cases"
-
-
-def eased(model: Model, limit: Limit) -> float:
-    """The level that counts as meeting a limit. Rounding hides whether one at the very edge is met.
-
-    Only a limit of 0 goes by the size of the amounts. Those may dwarf a limit, as where it is on a rare event.
-    """
-    sizes = model.table.expected(np.abs(model.amounts[limit.quantity]))
-    least = float(sizes[sizes > 0].min()) if sizes.any() else 0.0
-    return limit.level + LIMIT_EDGE * (abs(limit.level) or least)
 
 
 def pack_constraints(constraints: Constraints) -> Packed:

@@ -6,8 +6,8 @@ from typing import NoReturn
 import numpy as np
 
 from cvarlp.evaluation._judge import Judge
-from cvarlp.evaluation.distribution._means import Means
 from cvarlp.evaluation.distribution._plan import plan_of
+from cvarlp.evaluation.limited._trial import Trial
 from cvarlp.policy._controller import Controller
 from cvarlp.risk._limits import Limit, in_words
 from cvarlp.solution._constraints import Constraints
@@ -30,13 +30,12 @@ class Incumbent:
         self.controller: Controller | None = None
         self._judged = 0, 0.0
 
-    def means(self, controller: Controller) -> Means:
-        return Means(self.priced.model, plan_of(self.priced.model, controller), self.priced.task)
+    def trial(self, controller: Controller) -> Trial:
+        return Trial(self.priced.model, controller, self.priced.task)
 
-    def most(self, means: Means, cells: int) -> np.ndarray:
+    def most(self, trial: Trial, cells: int) -> np.ndarray:
         """By limit, a bound on its side times the policy's mean."""
-        amounts = self.priced.model.amounts
-        return np.array([means.upper(limit.side * amounts[limit.quantity], cells) for limit in self.priced.limits])
+        return np.array([trial.most(limit, cells) for limit in self.priced.limits])
 
     def offer(self, controller: Controller, most: np.ndarray, cells: int, within: float) -> None:
         """Judge a policy to about `within`, and keep it if it is the best so far. `most` is what `cells` showed."""
@@ -58,7 +57,7 @@ class Incumbent:
         priced, controller = self.priced, self.controller
         if controller is None:
             return None
-        bracket = Bracket(self.value, priced.peak()[0], controller.budget)
+        bracket = Bracket(self.value, max(priced.peak()[0], self.value), controller.budget)
         answer = Answer(
             priced.model, priced.chosen, priced.extremes, None, "judged", bracket, controller, priced.task.limits
         )
@@ -68,9 +67,14 @@ class Incumbent:
 
 def require_reach(priced: PricedSolves, place: int) -> BestMean:
     """Refuse a limit that no policy meets even by itself. Returns what the policy that goes furthest does."""
-    least = priced.least(priced.limits[place])
-    if -least.upper > priced.levels[place]:
-        refuse([priced.limits[place]], -least.upper, -least.lower, True)
+    limit, model, ban = priced.limits[place], priced.model, priced.bans.get(place)
+    if ban is not None and ban.can_be_kept(model):
+        least = priced.least(priced.amounts[place])
+        if -least.upper <= 0:
+            return least._replace(rule=ban.imposed(model, least.rule, least.rule))
+    least = priced.least(limit.side * model.amounts[limit.quantity])
+    if ban is not None or -least.upper > limit.eased:
+        refuse([limit], -least.upper if ban is None else max(-least.upper, 0.0), -least.lower, True)
     return least
 
 

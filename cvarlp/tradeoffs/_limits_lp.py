@@ -13,6 +13,7 @@ from cvarlp.tradeoffs._priced import Unpriceable
 
 _MOST_PRICES = 12
 _MARGINS = 1e-8, 1e-6, 0.0  # Of each limit's size, kept clear of it, since a solver meets a row only to its tolerance.
+_DETERRENT = 1e3  # Of the answer's size or a reward's: the price of a ban, which has to deter at every budget.
 _AGAIN = 4.0  # The margin of a last try, over what the limit was passed by.
 _FINE = 1e-7  # Of the answer's size: how closely the policy is judged, and the bound found, on a grid with no rounding.
 _OF_GAP = 0.02  # The same on any other grid, of the gap.
@@ -21,11 +22,11 @@ _OF_GAP = 0.02  # The same on any other grid, of the gap.
 def by_lp(mdp: MDP, best: Incumbent, bins: int, budgets: Budgets, solver: str | None) -> None:
     """Leave the best policy of the grid in `best`, and the bound in its priced solves."""
     priced, task = best.priced, best.priced.task
-    frugal = []
+    frugal = {}
     for place in range(len(priced.limits)):
         with suppress(Unpriceable):
-            frugal.append(priced.markov(require_reach(priced, place).rule))
-    program = LimitedLP(mdp, priced.chosen, priced.limits, bins, budgets, solver, task)
+            frugal[place] = priced.markov(require_reach(priced, place).rule)
+    program = LimitedLP(mdp, priced.chosen, priced.limits, priced.amounts, bins, budgets, solver, task)
     found, most = _certain(program, best, bins, frugal)
     size = max(abs(found.value), _FINE * program.reward_scale)
     within = _FINE * size if program.is_exact else max(_OF_GAP * program.step, _FINE * size)
@@ -34,6 +35,7 @@ def by_lp(mdp: MDP, best: Incumbent, bins: int, budgets: Budgets, solver: str | 
     budget, tried = found.controller.budget, set[int]()
     while len(tried) < _MOST_PRICES and prices is not None:
         tried.add(program.index_of(budget))
+        prices[list(priced.bans)] = priced.gain * _DETERRENT * max(size, program.reward_scale)
         try:
             priced.add(
                 prices / priced.gain,
@@ -49,22 +51,32 @@ def by_lp(mdp: MDP, best: Incumbent, bins: int, budgets: Budgets, solver: str | 
         prices = program.prices_at(budget)
 
 
-def _certain(program: LimitedLP, best: Incumbent, bins: int, frugal: list[Controller]) -> tuple[Optimum, Floats]:
+def _certain(program: LimitedLP, best: Incumbent, bins: int, frugal: dict[int, Controller]) -> tuple[Optimum, Floats]:
     """An optimum whose policy is certain to meet the limits, and the bounds on its means that show it.
 
     A limit far under the amounts is lost in the solver's tolerance. It is then tightened by more than it was passed,
     and failing that one of the `frugal` policies, each the best for one limit, stands in.
     """
-    limits, levels = best.priced.limits, best.priced.levels
+    priced, limits, levels = best.priced, best.priced.limits, best.priced.levels
+
+    def judged(optimum: Optimum) -> tuple[Optimum, Floats]:
+        policy = optimum.controller
+        for place in sorted(priced.bans.keys() & frugal.keys()):
+            policy = policy._replace(rule=priced.bans[place].imposed(priced.model, policy.rule, frugal[place].rule))
+        return optimum._replace(controller=policy), best.most(best.trial(policy), bins)
+
     for margin in _MARGINS:
         if (found := program.solve(margin * np.abs([limit.level for limit in limits]))) is not None:
-            most = best.most(best.means(found.controller), bins)
+            found, most = judged(found)
             if (most <= levels).all():
                 return found, most
     if found is not None:
         tighter = program.solve(_AGAIN * np.maximum(most - levels, 0.0)) if np.isfinite(most).all() else None
-        for other in [*([tighter] if tighter else []), *(found._replace(controller=policy) for policy in frugal)]:
-            if ((most := best.most(best.means(other.controller), bins)) <= levels).all():
-                return other, most
+        for other in [
+            *([tighter] if tighter else []),
+            *(found._replace(controller=policy) for policy in frugal.values()),
+        ]:
+            if ((result := judged(other))[1] <= levels).all():
+                return result
     count, least = program.first_unmet()
     return refuse(list(limits[:count]), least, least, found is None)

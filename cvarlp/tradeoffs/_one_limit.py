@@ -4,14 +4,16 @@ Only judging a policy says whether it meets the limit and what it reaches, so no
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from cvarlp.evaluation.distribution._plan import Fault
 from cvarlp.model._table import owners
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.solvers._greedy import mean_bracket
-from cvarlp.solvers.curves._tolerance import Tolerance
+from cvarlp.solvers.curves._tolerance import RELATIVE, Tolerance
 from cvarlp.solvers.extremes._bellman import action_values
 from cvarlp.tradeoffs._blend import blend
 from cvarlp.tradeoffs._limited import Incumbent, refuse, require_reach
@@ -21,6 +23,7 @@ _ROUGH = 20  # Times the default tolerance of a plain solve: that for a policy w
 _COARSEST = 200  # In tolerances: the widest gap by which a solve's accuracy is set.
 _FIRST_CELLS, _MOST_GROWTH = 512, 64.0
 _STRIDE = 4.0  # The factor between the dearest price so far and the next.
+_BAN_STRIDE = 30.0  # The same under a ban, where no price is too dear but for its rounding.
 _MOST_PRICES, _MOST_IDLE = 40, 5
 _MOST_SHARES, _FEW_SHARES = 30, 5  # Blends that are tried, if amounts are exact and if they are estimates.
 _FINE = 1e-7  # Of the way between two policies: how closely an exact blend meets the limit.
@@ -67,11 +70,14 @@ class LimitSearch:
 
     def run(self) -> None:
         priced, best, share = self._priced, self.best, 0.2
-        most = best.most(best.means(self._frugal), 1)
+        most = best.most(best.trial(self._frugal), 1)
         if not most[0] <= priced.levels[0]:
             refuse(list(priced.limits), -self._least.upper, float(most[0]), False)
         # A rough figure will do: this only gives a search that is stopped something to return.
         best.offer(self._frugal, most, 1, 1e3 * self.tol)
+        if priced.bans:
+            self._keep_the_ban(share)
+            return
         priced.add(np.zeros(1), _ROUGH * self.tol, np.empty(0))
         idle = 0.0
         while idle < _MOST_IDLE:
@@ -89,6 +95,22 @@ class LimitSearch:
                 tie, apart = self._tying_price(bold, safe), (safe.price - bold.price) / 16
                 for price in max(tie - apart, bold.price), min(tie + apart, safe.price):
                     priced.add(np.array([price]), share * self.tol, np.array([safe.controller.budget]))
+
+    def _keep_the_ban(self, share: float) -> None:
+        """Raise the price until it deters, and strike out whatever banned actions the price's policy has left."""
+        priced, best, self.bound = self._priced, self.best, self._priced.peak()[0]
+        price = min(self.gap, _BAN_STRIDE * (abs(self.bound) + self.tol / RELATIVE))
+        for _ in range(_MOST_IDLE):
+            if self.met:
+                return
+            solve = priced.add(np.array([price]), share * self.tol, np.empty(0))
+            self.bound, budget = priced.peak()
+            rule = priced.bans[0].imposed(priced.model, solve.controller.rule, self._frugal.rule)
+            trial = best.trial(solve.controller._replace(rule=rule, budget=budget))
+            with suppress(Fault):  # With no discount, the two rules together may go round a loop.
+                self._is_exact &= trial.means.is_exact(_FIRST_CELLS)
+                best.offer(trial.controller, best.most(trial, 1), 1, share * self.tol)
+            price, share = _BAN_STRIDE * price, share / 2
 
     def _close_in(self, share: float) -> tuple[_Point | None, _Point]:
         """Try prices until a mixture of two policies seems within a `share` of the tolerance of the bound.
@@ -146,7 +168,7 @@ class LimitSearch:
     def _point(self, solve: Solve, budget: float) -> _Point:
         controller, key = solve.controller._replace(budget=budget), (id(solve), budget)
         if key not in self._points:
-            means = self.best.means(controller)
+            means = self.best.trial(controller).means
             self._is_exact &= means.is_exact(_FIRST_CELLS)
             self._points[key] = solve, means.estimate(self._amounts, _FIRST_CELLS)
         price, amount = float(solve.prices[0]), self._points[key][1]
@@ -211,8 +233,8 @@ class LimitSearch:
         spare = min(2.3 * share * left / max(price, 1e-300), max(room, 0.0))
         for attempt in range(_MOST_IDLE):
             own = safe if bold is None else self._blend(bold, safe, self._level - self._margin, spare / 4)
-            means = best.means(own.controller)
-            most = best.most(means, self._cells)
+            trial = best.trial(own.controller)
+            means, most = trial.means, best.most(trial, self._cells)
             doubt, is_met = (
                 float(most[0]) - own.amount,
                 most[0] <= (self._priced.levels[0] if own is safe else self._level),
@@ -244,7 +266,7 @@ class LimitSearch:
             under, over = (w * abs(amount - aim + within / 2) for w, (_, amount) in zip(weights, ends, strict=True))
             chance = ends[0][0] + (ends[1][0] - ends[0][0]) * under / (under + over)
             controller = blend(safe.controller, bold.controller, chance)
-            amount = self.best.means(controller).estimate(self._amounts, _FIRST_CELLS)
+            amount = self.best.trial(controller).means.estimate(self._amounts, _FIRST_CELLS)
             side = int(amount > aim + within * (not self._is_exact))
             found = found if side else safe._replace(amount=amount, controller=controller)
             ends[side], weights[side] = (chance, amount), 1.0

@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvarlp.evaluation.limited._bans import Ban, is_ban
 from cvarlp.model._model import Model
 from cvarlp.model._reduction import STOP, NoAnswer
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.risk._cvar import CVaR
 from cvarlp.risk._limits import Limit
-from cvarlp.solution._constraints import Priced, eased
+from cvarlp.solution._constraints import Priced
 from cvarlp.solvers._greedy import mean_bracket, mean_rule
 from cvarlp.solvers._lift import lift
 from cvarlp.solvers.curves._network import Bonus
@@ -93,45 +94,57 @@ class _ToleranceAt(Tolerance):
 
 
 class PricedSolves:
-    """The `solves` so far, by their prices, and the bound that they give together. All is in rewards."""
+    """The `solves` so far, by their prices, and the bound that they give together. All is in rewards.
+
+    By limit, `amounts` has what is priced at each outcome. `bans` goes by the place of each limit that is one.
+    """
 
     def __init__(self, model: Model, chosen: CVaR, limits: Sequence[Limit], extremes: Extremes, task: Task) -> None:
         self.model, self.chosen, self.limits, self.extremes, self.task = model, chosen, limits, extremes, task
-        self.levels = np.array([eased(model, limit) for limit in limits])
+        self.levels = np.array([limit.eased for limit in limits])
         self.gain = 1.0 if chosen.is_mean else (1 - chosen.mean_weight) / chosen.alpha
         self.solves: dict[tuple[float, ...], Solve] = {}
         self._mean = mean_bracket(model.core, extremes)
+        self.amounts = [limit.side * model.amounts[limit.quantity] for limit in limits]
+        self.bans = {i: Ban.of(model, self.amounts[i], task) for i, limit in enumerate(limits) if is_ban(model, limit)}
+        for i, ban in self.bans.items():
+            self.amounts[i] = ban.charged(model, self.amounts[i])
 
-    def amounts(self, limit: Limit) -> tuple[Floats, float]:
-        """By pair of the core, the mean of a limit's quantity times its side; and the size of the numbers in that."""
-        table, reduction, amounts = self.model.table, self.model.reduction, self.model.amounts[limit.quantity]
-        by_pair, sizes = limit.side * table.expected(amounts), table.expected(np.abs(amounts))
+    def _by_pair(self, amounts: Floats) -> tuple[Floats, Floats]:
+        """By pair of the core, the mean of some amounts, and the mean of their sizes."""
+        table, reduction = self.model.table, self.model.reduction
+        by_pair, sizes = table.expected(amounts), table.expected(np.abs(amounts))
         if reduction is None:
-            return by_pair, float(sizes.max())
+            return by_pair, sizes
         if sizes[reduction.inside].any():
             raise Unpriceable("it changes on a loop that pays nothing")
-        return np.where(reduction.pair == STOP, 0.0, by_pair[reduction.pair]), float(sizes.max())
+        moves = reduction.pair != STOP
+        return by_pair[reduction.pair] * moves, sizes[reduction.pair] * moves
 
-    def least(self, limit: Limit) -> BestMean:
-        """The best mean of minus a limit's amounts, with the rounding of each pair's mean included."""
-        core, (amounts, size) = self.model.core, self.amounts(limit)
-        found = best_mean(core, 0.0 - amounts, None, self.task)
-        error = allowance(core.table.width, size) * self.extremes.duration(core)
-        return found._replace(lower=found.lower - error, upper=found.upper + error)
+    def least(self, amounts: Floats) -> BestMean:
+        """The best mean of minus some amounts, with its rule on the whole model.
+
+        Each pair bears the rounding of its own mean, so that counts as often as the pair is taken.
+        """
+        core, (by_pair, sizes) = self.model.core, self._by_pair(amounts)
+        low, high = (
+            best_mean(core, side * allowance(core.table.width, sizes) - by_pair, None, self.task) for side in (-1, 1)
+        )
+        return low._replace(upper=high.upper, rule=lift(self.model, low.rule, self.task))
 
     def markov(self, rule: Rule) -> Controller:
-        """The policy of a rule on the core that takes no notice of the budget."""
+        """The policy of a rule that takes no notice of the budget."""
         core = self.model.core
-        return Controller(0.0, lift(self.model, rule, self.task), Tracker.unrounded(core), core.horizon)
+        return Controller(0.0, rule, Tracker.unrounded(core), core.horizon)
 
     def add(self, prices: Floats, tol: float | None, budgets: Floats) -> Solve:
         """Solve at some prices, to within `tol` of the objective at its own best budget and at these `budgets`."""
         core, task = self.model.core, self.task
         bonus, size = np.zeros(len(core.table.action)), 0.0
-        for price, limit in zip(prices.tolist(), self.limits, strict=True):
+        for price, amounts in zip(prices.tolist(), self.amounts, strict=True):
             if price:
-                amounts, largest = self.amounts(limit)
-                bonus, size = bonus - price * amounts, size + len(prices) * price * largest
+                by_pair, sizes = self._by_pair(amounts)
+                bonus, size = bonus - price * by_pair, size + len(prices) * price * float(sizes.max())
         task.check()
         found = (
             self._for_mean(prices, bonus, size)
@@ -147,7 +160,7 @@ class PricedSolves:
         size += float(table.expected(np.abs(table.reward)).max() + np.abs(best.values).max())
         error = 2 * allowance(table.width, size) * (1.0 if core.endless else core.duration)
         saved = Priced(prices.tolist(), 0.0, False, {"values": best.values})
-        return Solve(prices, None, best[:2], error, self.markov(best.rule), saved)
+        return Solve(prices, None, best[:2], error, self.markov(lift(self.model, best.rule, self.task)), saved)
 
     def _by_curves(self, prices: Floats, by_pair: Floats, size: float, tol: float | None, budgets: Floats) -> Solve:
         core, task, chosen = self.model.core, self.task, self.chosen

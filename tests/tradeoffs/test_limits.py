@@ -1,4 +1,5 @@
 import json
+from fractions import Fraction
 from pathlib import Path
 
 import highspy
@@ -190,6 +191,51 @@ def test_a_limit_is_not_eased_by_amounts_far_above_it(options):
     solution = cvarlp.solve(mdp, 1, mean_at_most={"failures": 1e-10}, **options)
     assert solution.lower <= 0.1 <= solution.upper <= 0.1 + 1e-3
     assert played(mdp, solution.policy, 1)[1]["failures"] <= 1e-10 * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("chance", [1e-10, 1e-200])
+@pytest.mark.parametrize("settings", [{"horizon": 2}, {"discount": 0.5}, {"goal": 1}], ids=str)
+def test_a_limit_of_0_allows_no_failure_however_rare(chance, settings, tmp_path):
+    rows = [(0, "idle", 1, 1, 0, 0), (0, "safe", 1, 1, 1, 0), (0, "bold", 1, 1 - chance, 2, 0)]
+    rows += [(0, "bold", 2, chance, 2, 0), (2, "fail", 1, 1, 0, 1)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["failures"], start=0, **settings)
+    for alpha, options in (1, {}), (0.5, {}), (1, {"method": "lp"}):
+        solution = cvarlp.solve(mdp, alpha, mean_at_most={"failures": 0}, **options)
+        assert solution.lower <= 1 <= solution.upper and solution.gap <= 1e-4
+        assert solution.policy.probabilities(0, solution.policy.initial_budget, 0) == {"safe": 1}
+        solution.save(tmp_path / "plan.npz")
+        assert cvarlp.check(tmp_path / "plan.npz")
+    with pytest.raises(cvarlp.ConstraintError, match="no policy has") as caught:
+        cvarlp.solve(cvarlp.from_outcomes(rows[2:], quantities=["x"], start=0, **settings), 1, mean_at_most={"x": 0})
+    assert caught.value.impossible
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_limit_of_0_agrees_with_the_lp_over_totals(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    rows = [(*row[:5], float(row[1] != "x" and rng.random() < 0.3)) for row in random_rows(seed) if row[-1] is None]
+    mdp = cvarlp.from_outcomes(rows, quantities=["faults"], start=0, horizon=3)
+    solution = cvarlp.solve(mdp, 0.3, mean_at_most={"faults": 0}, **({"method": "lp"} if seed == 3 else {}))
+    assert_keeps_its_promise(mdp, solution, {"faults": 0}, None, tmp_path / "plan.npz")
+    assert played(mdp, solution.policy, 1)[1]["faults"] == 0 and solution.gap < 1e-3
+
+
+def test_amounts_that_cancel_meet_a_limit_of_0():
+    rows = [(0, "swap", 1, 0.25, 1, 0.3), (0, "swap", 1, 0.75, 1, -0.1), (0, "take", 1, 1, 2, 1)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["net"], start=0, horizon=1)
+    solution = cvarlp.solve(mdp, 0.5, mean_at_most={"net": 0})
+    assert solution.lower <= 1 + 1e-8 and 1 <= solution.upper <= 1.001
+
+
+def test_the_least_amount_allows_for_rounding_at_each_step_of_a_long_policy():
+    """The amounts of waiting have the mean 0 as typed, and a little more in floats. It lasts 1e6 steps on average."""
+    rows = [(0, "go", 1, 1, 1, 1), (0, "wait", 1, 1e-6, 1, 0)]
+    rows += [(0, "wait", 0, 0.1 * (1 - 1e-6), 1, 0.9), (0, "wait", 0, 0.9 * (1 - 1e-6), 1, -0.1)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["net"], start=0, goal=1, sense="cost")
+    with pytest.raises(cvarlp.ConstraintError) as caught:
+        cvarlp.solve(mdp, 0.5, mean_at_most={"net": -1})
+    least = sum(Fraction(row[3]) * Fraction(row[5]) for row in rows[1:]) / Fraction(1e-6)
+    assert least != 0 and caught.value.attainable[0] <= least <= caught.value.attainable[1]
 
 
 def test_a_file_cannot_tell_the_checker_its_premium(tmp_path):
