@@ -30,6 +30,7 @@ WHOLE_SLACKS = 1  # At each step, for a whole grid's upper bound: twice a reward
 MIXTURE_SLACKS = 3  # At each step, for a randomised policy on a grid: the backup, and mixing its actions.
 CHANCE_SLACKS = 3  # By which a chance of missing moves outward at each step: the backup, a tie, and the checker's own.
 STATE_MARGIN = 3  # One for a bound's own backup, and two for choosing the action that keeps it.
+POLICY_SLACKS = 4  # For a policy's own curves: the sum, the limit on slopes, the thinning, and the next budget.
 
 # Limits within which the allowances hold. Loosening one of these can make a bound wrong.
 MAX_REWARD = 1e100  # Leaves room to multiply by horizons and by 1 / alpha without overflow.
