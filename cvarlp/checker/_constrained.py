@@ -16,7 +16,7 @@ from cvarlp.checker._state_values import value_bounds
 from cvarlp.checker._table import Flaw
 from cvarlp.evaluation._judge import Judge
 from cvarlp.evaluation.distribution._plan import Fault
-from cvarlp.evaluation.limited._trial import Trial
+from cvarlp.evaluation.limited._trial import CurveTrial, Trial
 from cvarlp.risk._limits import Limit
 from cvarlp.solution._constraints import Constraints, Priced
 from cvarlp.solvers._answer import Answer
@@ -157,10 +157,18 @@ def _attained(answer: Answer, constraints: Constraints, task: Task) -> float:
     """What the policy is certain to reach. Raises `Flaw` unless it is certain to meet the constraints."""
     model, (alpha, weight) = answer.model, answer.objective
     trial = Trial(model, answer.controller, task)
-    judge = Judge(model, trial.plan, task)
+    judge, trials = Judge(model, trial.plan, task), [trial]
+    if constraints.limits and CurveTrial.suits(answer.controller) and not trial.is_exact:
+        trials.insert(0, CurveTrial(model, answer.controller, task))
     for limit in constraints.limits:
-        if not any(trial.most(limit, max(constraints.cells, 1) * 4**k) <= limit.eased for k in range(3)):
+        counts = [max(constraints.cells, 1) * 4**k for k in range(3)]
+        if not any(own.most(limit, count) <= limit.eased for count in counts for own in trials):
             raise Flaw(f"its policy is not certain to have {limit.in_words()}")
+    if len(trials) > 1 and constraints.within:
+        stored = answer.bracket.lower
+        for within in constraints.within, constraints.within / 4:
+            if (value := trials[0].value(answer.objective, within, stored)) >= stored - LIMIT_EDGE * abs(stored):
+                return max(value, stored)
 
     def reached(shares: list[tuple[float, float]], stored: float) -> float:
         """A figure that is within rounding of the stored one counts as that, since two ways of judging round apart."""

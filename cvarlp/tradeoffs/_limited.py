@@ -3,10 +3,6 @@
 import math
 from typing import NoReturn
 
-import numpy as np
-
-from cvarlp.evaluation._judge import Judge
-from cvarlp.evaluation.distribution._plan import plan_of
 from cvarlp.evaluation.limited._trial import Trial
 from cvarlp.policy._controller import Controller
 from cvarlp.risk._limits import Limit, in_words
@@ -15,11 +11,7 @@ from cvarlp.solvers._answer import Answer
 from cvarlp.solvers._proof import Bracket
 from cvarlp.support._arguments import printable
 from cvarlp.support._errors import ConstraintError
-from cvarlp.support._rounding import allowance
 from cvarlp.tradeoffs._priced import BestMean, PricedSolves
-
-_EFFORT = 0.2  # Of the usual work of following every path.
-_WORK = 2e10  # For one figure of one policy.
 
 
 class Incumbent:
@@ -30,28 +22,12 @@ class Incumbent:
         self.controller: Controller | None = None
         self._judged = 0, 0.0
 
-    def trial(self, controller: Controller) -> Trial:
-        return Trial(self.priced.model, controller, self.priced.task)
-
-    def most(self, trial: Trial, cells: int) -> np.ndarray:
-        """By limit, a bound on its side times the policy's mean."""
-        return np.array([trial.most(limit, cells) for limit in self.priced.limits])
-
-    def offer(self, controller: Controller, most: np.ndarray, cells: int, within: float) -> None:
-        """Judge a policy to about `within`, and keep it if it is the best so far. `most` is what `cells` showed."""
-        priced, (alpha, weight) = self.priced, self.priced.chosen
-        if not (most <= priced.levels).all():
-            return
-        judge = Judge(priced.model, plan_of(priced.model, controller), priced.task, _EFFORT)
-        terms = []
-        for tail, share in (alpha, 1 - weight), (1.0, weight):
-            if share:
-                priced.task.child().attempt(lambda task: judge.narrow_tail(tail, within, task, _WORK, one_sided=True))  # noqa: B023
-                terms.append(share * judge.tail_mean(tail)[0])
-        value = sum(terms) - allowance(0, sum(map(abs, terms)))
+    def offer(self, trial: Trial, cells: int, within: float, enough: float = math.inf) -> None:
+        """Judge a policy that so many `cells` have shown to meet the limits, and keep it if it is the best so far."""
+        value = trial.value(self.priced.chosen, within, enough)
         if value > self.value or self.controller is None:
-            self.controller, self.value, self._judged = controller, float(value), (cells, within)
-        priced.task.check()
+            self.controller, self.value, self._judged = trial.controller, value, (cells, within)
+        self.priced.task.check()
 
     def conclusion(self) -> tuple[Answer, Constraints] | None:
         priced, controller = self.priced, self.controller

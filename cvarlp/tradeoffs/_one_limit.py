@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.evaluation.distribution._plan import Fault
+from cvarlp.evaluation.limited._trial import CurveTrial, Trial
 from cvarlp.model._table import owners
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.solvers._greedy import mean_bracket
@@ -21,11 +22,14 @@ from cvarlp.tradeoffs._priced import PricedSolves, Solve
 
 _ROUGH = 20  # Times the default tolerance of a plain solve: that for a policy with too many budgets to follow.
 _COARSEST = 200  # In tolerances: the widest gap by which a solve's accuracy is set.
-_FIRST_CELLS, _MOST_GROWTH = 512, 64.0
+_FINER = 4  # Times the usual bins: an estimate that shows how far off the usual ones are.
+_SPARED = 1.5  # Shares of the tolerance that go to keeping clear of the limit.
+_MOST_SPARE = 0.02  # Of the way from the limit to the least amount.
 _STRIDE = 4.0  # The factor between the dearest price so far and the next.
+_APART = 1.1  # Between two prices: beyond this factor, a rough solve is replaced by one at a price nearer the other.
 _BAN_STRIDE = 30.0  # The same under a ban, where no price is too dear but for its rounding.
 _MOST_PRICES, _MOST_IDLE = 40, 5
-_MOST_SHARES, _FEW_SHARES = 30, 5  # Blends that are tried, if amounts are exact and if they are estimates.
+_MOST_SHARES, _FEW_SHARES = 30, 10  # Blends that are tried, if amounts are exact and if they are estimates.
 _FINE = 1e-7  # Of the way between two policies: how closely an exact blend meets the limit.
 _SAME = 1e-9  # Relative, between prices or amounts.
 
@@ -44,14 +48,15 @@ class LimitSearch:
 
     def __init__(self, priced: PricedSolves, tol: float | None) -> None:
         self._priced, self._task, self._tol, self.best = priced, priced.task, tol, Incumbent(priced)
-        (limit,) = priced.limits
-        self._level, self._amounts = limit.level, limit.side * priced.model.amounts[limit.quantity]
+        (self._limit,), (self._amounts,) = priced.limits, priced.amounts
+        self._level = self._limit.level
         self._default = Tolerance(priced.model.core, priced.extremes, [priced.chosen], None, priced.task)
-        self._cells, self._is_exact, self.bound = _FIRST_CELLS, True, math.inf
-        self._margin = 0.0  # What a policy has to keep clear of the limit, since bounds on its amount are not exact.
+        self._is_exact, self.bound = True, math.inf
+        self._spare = 0.0  # What a policy keeps clear of the limit, since a bound on its amount is not exact.
+        self._bias: float | None = None  # What estimates of the amount fall short by, once that has been measured.
         self._points: dict[tuple[int, float], tuple[Solve, float]] = {}
         self._least = require_reach(priced, 0)
-        self._frugal = priced.markov(self._least.rule)
+        self._frugal, self._room = priced.markov(self._least.rule), max(self._level + self._least.lower, 0.0)
 
     @property
     def tol(self) -> float:
@@ -70,11 +75,11 @@ class LimitSearch:
 
     def run(self) -> None:
         priced, best, share = self._priced, self.best, 0.2
-        most = best.most(best.trial(self._frugal), 1)
-        if not most[0] <= priced.levels[0]:
-            refuse(list(priced.limits), -self._least.upper, float(most[0]), False)
+        frugal = self._trial(self._frugal)
+        if not (most := frugal.most(self._limit, 1)) <= self._limit.eased:
+            refuse([self._limit], -self._least.upper, most, False)
         # A rough figure will do: this only gives a search that is stopped something to return.
-        best.offer(self._frugal, most, 1, 1e3 * self.tol)
+        best.offer(frugal, 1, 1e3 * self.tol)
         if priced.bans:
             self._keep_the_ban(share)
             return
@@ -96,9 +101,19 @@ class LimitSearch:
                 for price in max(tie - apart, bold.price), min(tie + apart, safe.price):
                     priced.add(np.array([price]), share * self.tol, np.array([safe.controller.budget]))
 
+    def _trial(self, controller: Controller) -> Trial:
+        """Once a policy has had too many budgets to follow, no more time goes on trying that."""
+        model, task = self._priced.model, self._task
+        trial = Trial(model, controller, task)
+        self._is_exact = self._is_exact and trial.is_exact
+        return trial if self._is_exact or not CurveTrial.suits(controller) else CurveTrial(model, controller, task)
+
+    def _offer(self, trial: Trial, cells: int, within: float) -> None:
+        self.best.offer(trial, cells, within, self.bound - 0.99 * self.tol)
+
     def _keep_the_ban(self, share: float) -> None:
         """Raise the price until it deters, and strike out whatever banned actions the price's policy has left."""
-        priced, best, self.bound = self._priced, self.best, self._priced.peak()[0]
+        priced, self.bound = self._priced, self._priced.peak()[0]
         price = min(self.gap, _BAN_STRIDE * (abs(self.bound) + self.tol / RELATIVE))
         for _ in range(_MOST_IDLE):
             if self.met:
@@ -106,10 +121,10 @@ class LimitSearch:
             solve = priced.add(np.array([price]), share * self.tol, np.empty(0))
             self.bound, budget = priced.peak()
             rule = priced.bans[0].imposed(priced.model, solve.controller.rule, self._frugal.rule)
-            trial = best.trial(solve.controller._replace(rule=rule, budget=budget))
             with suppress(Fault):  # With no discount, the two rules together may go round a loop.
-                self._is_exact &= trial.means.is_exact(_FIRST_CELLS)
-                best.offer(trial.controller, best.most(trial, 1), 1, share * self.tol)
+                trial = self._trial(solve.controller._replace(rule=rule, budget=budget))
+                if trial.most(self._limit, 1) <= 0:
+                    self._offer(trial, 1, 2 * share * self.tol)
             price, share = _BAN_STRIDE * price, share / 2
 
     def _close_in(self, share: float) -> tuple[_Point | None, _Point]:
@@ -119,39 +134,53 @@ class LimitSearch:
         """
         priced = self._priced
         for _ in range(_MOST_PRICES):
-            self.bound, budget = priced.peak()
+            reach, budget = self._tighten(share)
             self._task.show(f"limited solve: up to {self.gap:.2g} left")
             bold, safe = self._neighbours(budget)
             aim, at = share * self.tol, np.array([budget])
-            left = self.bound - self._mixture(bold, safe)
-            if left <= 1.5 * aim or self.met:
+            left = reach - self._mixture(bold, safe)
+            if left <= 2 * aim or self.met:
                 break
             left = min(left, _COARSEST * self.tol)
             solves = [priced.solves[point.price,] for point in (bold, safe) if point and point.price < math.inf]
             loose, accuracy = max(solves, key=lambda solve: self._looseness(solve, at)), max(aim, left / 10)
-            if bold is None or (self._looseness(loose, at) > left / 2 and self._looseness(loose, at) > accuracy):
+            is_rough = self._looseness(loose, at) > max(left / 2, accuracy)
+            if bold is None or (is_rough and not _APART * bold.price < safe.price < math.inf):
                 # A solve that was rough at this budget is done again.
                 if self._looseness(priced.add(loose.prices, accuracy, at), at) >= self._looseness(loose, at):
                     break
             else:
                 price = self._next_price(bold, safe)
+                price = (price + float(loose.prices[0])) / 2 if is_rough else price
                 if any(abs(price - point.price) <= _SAME * price for point in (bold, safe)):
                     break
                 priced.add(np.array([price]), accuracy, at)
         self.bound = priced.peak()[0]
         return bold, safe
 
+    def _tighten(self, share: float) -> tuple[float, float]:
+        """Choose the amount to spare, by what it takes off the bound. Returns the bound that is left, and its budget.
+
+        A tighter limit may be met far more cheaply from another budget than at a dearer price.
+        """
+        priced, cost = self._priced, _SPARED * share * self.tol
+        reach, budget = priced.peak()
+        self.bound, self._spare = reach, 0.0 if self._is_exact else _MOST_SPARE * self._room
+        if self._spare:
+            self._spare *= cost / max(self.bound - priced.peak(self._spare)[0], cost)
+            reach, budget = priced.peak(self._spare)
+        return reach, budget
+
     def _looseness(self, solve: Solve, at: np.ndarray) -> float:
         return float((self._priced.row(solve, at, True) - self._priced.row(solve, at, False))[0])
 
     def _neighbours(self, budget: float) -> tuple[_Point | None, _Point]:
         """From this budget, the policies of two adjacent prices, of which only the dearer keeps to the limit."""
-        priced, at = self._priced, np.array([budget])
-        solves = sorted(priced.solves.values(), key=lambda solve: solve.prices[0])
-        place = int(np.argmin([priced.row(solve, at, True)[0] for solve in solves]))
+        priced, prices = self._priced, sorted(self._priced.solves)
+        solves, place = [priced.solves[price] for price in prices], prices.index(next(reversed(priced.solves)))
 
         def keeps(place: int) -> bool:
-            return self._point(solves[place], budget).amount <= priced.levels[0] - self._margin
+            return self._point(solves[place], budget).amount <= priced.levels[0] - self._spare
 
         if keeps(place):
             while place >= 0 and keeps(place):
@@ -168,10 +197,8 @@ class LimitSearch:
     def _point(self, solve: Solve, budget: float) -> _Point:
         controller, key = solve.controller._replace(budget=budget), (id(solve), budget)
         if key not in self._points:
-            means = self.best.trial(controller).means
-            self._is_exact &= means.is_exact(_FIRST_CELLS)
-            self._points[key] = solve, means.estimate(self._amounts, _FIRST_CELLS)
-        price, amount = float(solve.prices[0]), self._points[key][1]
+            self._points[key] = solve, self._trial(controller).estimate(self._amounts)
+        price, amount = float(solve.prices[0]), self._points[key][1] + (self._bias or 0.0)
         value = self._priced.row(solve, np.array([budget]), False)[0]
         return _Point(price, amount, value + self._priced.gain * price * (amount - self._priced.levels[0]), controller)
 
@@ -204,7 +231,7 @@ class LimitSearch:
         """The value of the mixture of two policies that just meets the limit."""
         if bold is None or safe.value == -math.inf:
             return safe.value
-        return safe.value + (bold.value - safe.value) * max(self._level - safe.amount, 0.0) / (
+        return safe.value + (bold.value - safe.value) * max(self._level - self._spare - safe.amount, 0.0) / (
             bold.amount - safe.amount
         )
 
@@ -222,35 +249,24 @@ class LimitSearch:
         return lost / max(bold.amount - safe.amount, _SAME * abs(bold.amount), 1e-100) / self._priced.gain / 2
 
     def _meet(self, bold: _Point | None, safe: _Point, share: float) -> bool:
-        """Offer the blend that is certain to keep to the limit, with as little to spare as the tolerance asks.
+        """Offer the blend that is certain to keep to the limit.
 
-        Returns False if even the `safe` policy has too little to spare. The next two are then chosen with a margin.
+        Returns False if the estimates turn out to be off. They are then corrected, and two policies are chosen anew.
         """
-        best, price = self.best, self._priced.gain * (bold.price if bold and safe.price == math.inf else safe.price)
-        # The doubt about the amount may cost most of the tolerance that the mixture leaves.
-        left = self.tol - min(max(self.bound - self._mixture(bold, safe), 0.0), self.tol / 2)
-        room = (self._level + self._least.lower) / 2
-        spare = min(2.3 * share * left / max(price, 1e-300), max(room, 0.0))
-        for attempt in range(_MOST_IDLE):
-            own = safe if bold is None else self._blend(bold, safe, self._level - self._margin, spare / 4)
-            trial = best.trial(own.controller)
-            means, most = trial.means, best.most(trial, self._cells)
-            doubt, is_met = (
-                float(most[0]) - own.amount,
-                most[0] <= (self._priced.levels[0] if own is safe else self._level),
-            )
-            is_finest = means.is_exact(self._cells) or self._cells >= means.most_cells
-            if not attempt and doubt > spare and not is_finest and not (is_met and own is safe):
-                # The doubt falls with the cells' width. What is left after that is mostly the estimate's own error.
-                more = min(1.1 * doubt / max(spare, 1e-300), _MOST_GROWTH)
-                self._cells, doubt = min(math.ceil(self._cells * more), means.most_cells), doubt / more
-            elif is_met:
-                best.offer(own.controller, most, self._cells, share * self.tol)
-                self._margin /= 2
-                return True
-            self._margin = max(min(1.2 * doubt, room), 0.0)
-            if safe.amount > self._level - self._margin and safe.price < math.inf:
+        spare = self._spare
+        is_enough = spare and self._mixture(bold, safe) - safe.value <= share * self.tol / 2
+        own = safe if bold is None or is_enough else self._blend(bold, safe, self._level - spare, spare / 4)
+        trial, level = self._trial(own.controller), self._limit.eased if own is safe else self._level
+        if self._bias is None and spare and not trial.is_exact:
+            self._bias = trial.estimate(self._amounts, _FINER) - own.amount
+            own = own._replace(amount=own.amount + self._bias)
+            if self._level - own.amount < spare / 2 or self._bias < -spare / 2:
                 return False
+        cells = trial.cells_for(self._amounts, max(level - own.amount, spare / 2))
+        if (most := trial.most(self._limit, cells)) > level:
+            self._bias = min((self._bias or 0.0) + most - own.amount - spare / 2, self._room)
+            return False
+        self._offer(trial, cells, 1.5 * share * self.tol)
         return True
 
     def _blend(self, bold: _Point, safe: _Point, aim: float, within: float) -> _Point:
@@ -258,6 +274,8 @@ class LimitSearch:
 
         Estimates that are not exact are noisy too, so there one that is `within` so much on either side will do.
         """
+        if bold.amount - aim <= within * (not self._is_exact):
+            return bold
         ends, weights, last, found = [(0.0, safe.amount), (1.0, bold.amount)], [1.0, 1.0], -1, safe
         within = min(within, _FINE * (bold.amount - safe.amount)) if self._is_exact else within
         for _ in range(_MOST_SHARES if self._is_exact else _FEW_SHARES):
@@ -266,7 +284,7 @@ class LimitSearch:
             under, over = (w * abs(amount - aim + within / 2) for w, (_, amount) in zip(weights, ends, strict=True))
             chance = ends[0][0] + (ends[1][0] - ends[0][0]) * under / (under + over)
             controller = blend(safe.controller, bold.controller, chance)
-            amount = self.best.trial(controller).means.estimate(self._amounts, _FIRST_CELLS)
+            amount = self._trial(controller).estimate(self._amounts) + (self._bias or 0.0)
             side = int(amount > aim + within * (not self._is_exact))
             found = found if side else safe._replace(amount=amount, controller=controller)
             ends[side], weights[side] = (chance, amount), 1.0

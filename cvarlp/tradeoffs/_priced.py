@@ -178,9 +178,9 @@ class PricedSolves:
         saved = Priced.of_curves(replace(proof, above=error), prices.tolist())
         return Solve(prices, proof.at_start, (0.0, 0.0), error, controller, saved)
 
-    def row(self, solve: Solve, budgets: Floats, upper: bool) -> Floats:
+    def row(self, solve: Solve, budgets: Floats, upper: bool, margin: float = 0.0) -> Floats:
         """By budget, g for one solve: a bound but for its `error` if `upper`, and otherwise an estimate from below."""
-        offset, size = float(solve.prices @ self.levels), float(solve.prices @ np.abs(self.levels))
+        offset, size = float(solve.prices @ (self.levels - margin)), float(solve.prices @ np.abs(self.levels))
         if solve.curves is None:
             value = solve.mean[upper]
             return np.full(len(budgets), value + offset + upper * allowance(len(self.levels), abs(value) + size))
@@ -191,16 +191,16 @@ class PricedSolves:
         )
         return (1 - self.chosen.mean_weight) * ((values + offset) / alpha - budgets + upper * rounding)
 
-    def peak(self, upper: bool = True) -> tuple[float, float]:
-        """The bound and its budget. From the lower curves it is only an estimate."""
+    def peak(self, margin: float = 0.0) -> tuple[float, float]:
+        """The bound and its budget, if each limit were tighter by a `margin`."""
         solves = list(self.solves.values())
         if not solves:
             return self._mean.upper, 0.0
         # Each row rises up to its first knot and falls from its last, so the greatest lies among the knots.
-        knots = [solve.curves[upper].budgets for solve in solves if solve.curves] or [np.zeros(1)]
+        knots = [solve.curves[1].budgets for solve in solves if solve.curves] or [np.zeros(1)]
         whole = solves[0].saved.whole
         bound, budget, _, _ = peak(
-            lambda z: np.array([self.row(s, z, upper) for s in solves]), np.concatenate(knots), whole
+            lambda z: np.array([self.row(s, z, True, margin) for s in solves]), np.concatenate(knots), whole
         )
         # A policy that beats the bound has a mean above it, which limits its steps.
         steps = 1.0 if self.extremes.clock is None else self.extremes.clock.steps(bound)
