@@ -13,6 +13,7 @@ from cvarlp.checker._table import Flaw
 from cvarlp.support._rounding import ROUNDED_MARGIN, SAME_CHANCE, SAME_REWARD
 
 _CANCELLED = 1000  # The most by which two numbers are taken to exceed a reward that is their difference.
+_LAST_BIT = 2.0**76  # Times this, the last bit of a number of six decimals is whole.
 
 
 def chance_bounds(
@@ -58,7 +59,12 @@ def _whole(paths: Paths, unit: float, rounded: bool, own: bool) -> Any:
         larger = np.minimum(_CANCELLED * np.maximum(np.abs(count), 1), paths.largest / unit)
         off = np.abs(count - np.rint(count))
         more = np.where(off > SAME_REWARD * np.abs(count), off, 0.0)
-        if more.any() and ((more > SAME_REWARD * larger).any() or more[paths.on_loop].any() or paths.most(more) > 0.02):
+        # One that counts as 0 has to be a few last bits of such numbers, and not just tiny.
+        bits = np.abs(paths.table.reward[np.rint(count) == 0]) * _LAST_BIT
+        is_tiny = (np.abs(bits - np.rint(bits)) > 2e-14 * bits).any()
+        if more.any() and (
+            is_tiny or (more > SAME_REWARD * larger).any() or more[paths.on_loop].any() or paths.most(more) > 0.02
+        ):
             raise Flaw("its rewards are not whole numbers of its unit")
         return np.rint(count)
     if own:

@@ -9,6 +9,7 @@ from cvarlp.support._rounding import ENDLESS_REACH, SAME_REWARD, WHOLE_RANGE
 from cvarlp.support._types import Floats
 
 _DECIMALS = 6
+_BITS, _SHORT = 55, 14  # Of a float, with some to spare; and the digits of a decimal, under those of a spreadsheet.
 _CANCELLED = 1000  # The most by which two numbers are taken to exceed a reward that is their difference.
 
 
@@ -25,7 +26,7 @@ def unit_of(model: Model) -> Fraction | None:
     for scale in (10**decimals for decimals in range(_DECIMALS + 1)):
         if largest * scale >= WHOLE_RANGE:
             break
-        if all(_are_typed(part, scale, most) for part in (paid[:99], paid)):
+        if all(_are_typed(part, scale, most) for part in (paid[:99], paid)) and _are_differences(paid, scale):
             return Fraction(int(np.gcd.reduce(np.rint(paid * scale).astype(np.int64))), scale) or None
     return None
 
@@ -34,6 +35,19 @@ def _are_typed(paid: Floats, scale: int, most: float) -> bool:
     """Whether all are multiples of ``1 / scale`` but for rounding. A huge penalty excuses no small reward's digits."""
     larger = np.minimum(_CANCELLED * np.maximum(np.abs(paid), 1 / scale), most)
     return bool((np.abs(paid - np.rint(paid * scale) / scale) <= SAME_REWARD / 2 * larger).all())
+
+
+def _are_differences(paid: Floats, scale: int) -> bool:
+    """Whether the rewards that are off their multiples by more than their own rounding look like differences.
+
+    They do not if all are short decimals, as typed ones are. A difference that stands for 0 is a few of the last bits of
+    numbers no smaller than ``1 / scale``, unlike a reward that is just tiny.
+    """
+    near = np.rint(paid * scale) / scale
+    off = np.abs(paid - near) > SAME_REWARD / 2 * np.abs(paid)
+    bits = np.abs(paid[off & (near == 0)]) * 2.0 ** (_BITS + scale.bit_length())
+    is_typed = off.any() and all(float(f"{reward:.{_SHORT}g}") == reward for reward in np.unique(paid[off]).tolist())
+    return not is_typed and bool((np.abs(bits - np.rint(bits)) <= 10.0**-_SHORT * bits).all())
 
 
 def in_units(counts: Floats, unit: Fraction) -> Floats:

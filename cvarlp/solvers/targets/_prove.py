@@ -93,6 +93,8 @@ def _refine(
     unit = min(size / _COARSE, float(rewards[rewards > 0].min()) / ROUNDED_MARGIN / 2 if shape.rising else math.inf)
     work = len(rewards) * model.layers
     exact = common is not None and (typical <= _COARSE * common or size / common <= min(_EXACT / work, MOST_LAYERS))
+    if common and not exact and size / common > ROUNDED_REACH:  # No round will be as fine.
+        common = None
     gaps = [math.inf, math.inf]
     while True:
         scale = Scale(common, False) if exact and common else Scale(Fraction(2) ** math.floor(math.log2(unit)), True)

@@ -71,6 +71,29 @@ def test_a_decimal_level_that_is_just_met():
     assert cvarlp.simulate(mdp, {"a": "go", "b": "go"}, seed=0).chance_worse_than(0.3).high < 0.3
 
 
+@pytest.mark.parametrize(
+    ("cost", "level", "chance"),
+    [
+        (1e-13, 0, 0),
+        (1e-13 / 3, 0, 0),
+        (1.0000000000001, 1, 0),
+        (0.1 + 0.2 - 0.3, 0, 0.5),
+        (5.55111512312578e-17, 0, 0.5),
+        (100.7 - 100, 0.7, 0.5),
+    ],
+)
+def test_a_tiny_excess_counts_unless_it_is_the_rounding_of_a_difference(cost, level, chance, tmp_path):
+    mdp = trip([("a", "go", "work", 0.5, cost), ("a", "go", "work", 0.5, 1000)])
+    try:
+        solution = cvarlp.solve(mdp, objective=Target(level))
+    except cvarlp.SolveError as error:
+        solution = error.solution
+        assert not chance
+    assert solution.lower <= chance <= solution.upper
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+
+
 def test_once_the_target_is_safe_or_lost_the_policy_acts_for_the_mean():
     rows = [("a", "go", "b", 0.2, cost) for cost in (0, 10, 20, 27, 100)]
     rows += [("b", "dear", "work", 1, 20), ("b", "steady", "work", 1, 15)]
