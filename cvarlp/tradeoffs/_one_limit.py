@@ -13,7 +13,6 @@ from cvarlp.evaluation.distribution._plan import Fault
 from cvarlp.evaluation.limited._trial import CurveTrial, Trial
 from cvarlp.model._table import owners
 from cvarlp.policy._controller import Controller, Rule
-from cvarlp.solvers._greedy import mean_bracket
 from cvarlp.solvers.curves._tolerance import RELATIVE, Tolerance
 from cvarlp.solvers.extremes._bellman import action_values
 from cvarlp.tradeoffs._blend import blend
@@ -21,7 +20,7 @@ from cvarlp.tradeoffs._limited import Incumbent, refuse, require_reach
 from cvarlp.tradeoffs._priced import PricedSolves, Solve
 
 _ROUGH = 20  # Times the default tolerance of a plain solve: that for a policy with too many budgets to follow.
-_COARSEST = 200  # In tolerances: the widest gap by which a solve's accuracy is set.
+_COARSEST = 0.04  # Of the answer's size: the roughest solve.
 _FINER = 4  # Times the usual bins: an estimate that shows how far off the usual ones are.
 _SPARED = 1.5  # Shares of the tolerance that go to keeping clear of the limit.
 _MOST_SPARE = 0.02  # Of the way from the limit to the least amount.
@@ -51,7 +50,7 @@ class LimitSearch:
         (self._limit,), (self._amounts,) = priced.limits, priced.amounts
         self._level = self._limit.level
         self._default = Tolerance(priced.model.core, priced.extremes, [priced.chosen], None, priced.task)
-        self._is_exact, self.bound = True, math.inf
+        self._is_exact, self.bound = True, priced.peak()[0]
         self._spare = 0.0  # What a policy keeps clear of the limit, since a bound on its amount is not exact.
         self._bias: float | None = None  # What estimates of the amount fall short by, once that has been measured.
         self._points: dict[tuple[int, float], tuple[Solve, float]] = {}
@@ -60,10 +59,12 @@ class LimitSearch:
 
     @property
     def tol(self) -> float:
-        size = (
-            self.bound if self.bound < math.inf else mean_bracket(self._priced.model.core, self._priced.extremes).upper
-        )
-        return self._tol or self._default.allowed(size, size) * (1 if self._is_exact else _ROUGH)
+        return self._tol or RELATIVE * self._size * (1 if self._is_exact else _ROUGH)
+
+    @property
+    def _size(self) -> float:
+        """That of the answer, or what stands in for one near 0."""
+        return self._default.allowed(self.bound, self.bound) / RELATIVE
 
     @property
     def gap(self) -> float:
@@ -83,7 +84,7 @@ class LimitSearch:
         if priced.bans:
             self._keep_the_ban(share)
             return
-        priced.add(np.zeros(1), _ROUGH * self.tol, np.empty(0))
+        priced.add(np.zeros(1), max(_ROUGH * RELATIVE * self._size, self.tol), np.empty(0))
         idle = 0.0
         while idle < _MOST_IDLE:
             before, (bold, safe) = self.gap, self._close_in(share)
@@ -113,8 +114,7 @@ class LimitSearch:
 
     def _keep_the_ban(self, share: float) -> None:
         """Raise the price until it deters, and strike out whatever banned actions the price's policy has left."""
-        priced, self.bound = self._priced, self._priced.peak()[0]
-        price = min(self.gap, _BAN_STRIDE * (abs(self.bound) + self.tol / RELATIVE))
+        priced, price = self._priced, min(self.gap, _BAN_STRIDE * self._size)
         for _ in range(_MOST_IDLE):
             if self.met:
                 return
@@ -141,7 +141,7 @@ class LimitSearch:
             left = reach - self._mixture(bold, safe)
             if left <= 2 * aim or self.met:
                 break
-            left = min(left, _COARSEST * self.tol)
+            left = min(left, 10 * max(_COARSEST * self._size, aim))
             solves = [priced.solves[point.price,] for point in (bold, safe) if point and point.price < math.inf]
             loose, accuracy = max(solves, key=lambda solve: self._looseness(solve, at)), max(aim, left / 10)
             is_rough = self._looseness(loose, at) > max(left / 2, accuracy)

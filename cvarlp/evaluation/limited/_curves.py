@@ -76,7 +76,10 @@ class _Curves:
         self._scratch, self._store = Scratch.of(_FIRST_ROOM, self._terms), self._first(wanted)
         order = postorder(table.outcomes[table.pairs], table.successor, np.arange(model.size))[0]
         self._order, self._stride = order[~still_states(model)[order]].astype(np.int64), plan.stride
-        self._batch, self._level = math.ceil(flow.uses.sum() / _BATCHES), max(float(self._store.scale.max()), error)
+        self._batch, self._level = (
+            math.ceil(flow.uses.sum() / _BATCHES),
+            max(float(self._store.scale.max()), abs(self._at_start(0)), error),
+        )
 
     def _first(self, wanted: Sum) -> Store:
         """The curves ``most + max(0, loss - z)``, or with no shortfall just ``most``."""
