@@ -40,8 +40,8 @@ def _are_typed(paid: Floats, scale: int, most: float) -> bool:
 def _are_differences(paid: Floats, scale: int) -> bool:
     """Whether the rewards that are off their multiples by more than their own rounding look like differences.
 
-    They do not if all are short decimals, as typed ones are. A difference that stands for 0 is a few of the last bits of
-    numbers no smaller than ``1 / scale``, unlike a reward that is just tiny.
+    They do not if all are short decimals, as typed ones are. A difference that stands for 0 is a few of the last bits
+    of numbers no smaller than ``1 / scale``, unlike a reward that is just tiny.
     """
     near = np.rint(paid * scale) / scale
     off = np.abs(paid - near) > SAME_REWARD / 2 * np.abs(paid)

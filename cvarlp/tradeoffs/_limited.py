@@ -1,4 +1,4 @@
-"""What both ways of meeting limits share: judging a policy, keeping the best, and saying what cannot be met."""
+"""What both ways of meeting limits share: keeping the best policy, and saying what cannot be met."""
 
 import math
 from typing import NoReturn

@@ -11,9 +11,10 @@ from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
 from cvarlp.support._types import Budgets
+from cvarlp.tradeoffs._limit_search import LimitSearch
 from cvarlp.tradeoffs._limited import Incumbent
 from cvarlp.tradeoffs._limits_lp import by_lp
-from cvarlp.tradeoffs._one_limit import LimitSearch
+from cvarlp.tradeoffs._one_limit import OneLimit, keep_the_ban
 from cvarlp.tradeoffs._priced import PricedSolves, Unpriceable
 
 _BINS = 500  # The LP's default. Rows that tie all cells together make it far dearer than the plain one.
@@ -48,16 +49,20 @@ def solve_under_limits(
             by_lp(mdp, best := Incumbent(priced), _BINS if bins is None else bins, budgets, solver)
         else:
             try:
-                best = (search := LimitSearch(priced, tol)).best
+                best = OneLimit(priced, tol)
             except Unpriceable as cause:
                 name = _arguments.show(limits[0].name)
                 raise ModelError(
                     f"with no discount or horizon, the default method cannot limit {name}, since {cause}; "
                     "give method='lp', or a discount or a horizon"
                 ) from None
-            search.run()
-            if not search.met:
-                task.stop(f"the search over prices ended at a gap of {search.gap:.3g}; ask for a larger tol")
+            best.begin()
+            if priced.bans:
+                keep_the_ban(best)
+            else:
+                LimitSearch(best).run()
+            if not best.met:
+                task.stop(f"the search over prices ended at a gap of {best.gap:.3g}; ask for a larger tol")
     if best is None or (found := best.conclusion()) is None:
         return task.finish(None, " (no policy is yet certain to meet the limits)")  # type: ignore[return-value]
     solution = solution_for(mdp, method, *found)

@@ -32,8 +32,8 @@ _BYTES_PER_PIECE, _BYTES_PER_PLACE = 48, 80  # In the store while it is copied, 
 class Sum(NamedTuple):
     """The sum of what each pair has `paid` at most, discounted, and of each state's `final` at the horizon.
 
-    With no horizon, the mean of what is still to come is at `most` so much from any step. If the sum has a `loss`, which
-    bounds the mean of the losses still to come, then ``max(0, -R - z)`` counts too, for the return R from the budget z.
+    With no horizon, `most` bounds the mean of what is still to come at any step, and `loss` that of the losses. If a
+    `loss` is given, the shortfall ``max(0, -R - z)`` counts too, for the return R from the budget z.
     """
 
     paid: Floats

@@ -133,7 +133,7 @@ class CurveTrial(Trial):
         return self.estimate(np.abs(amounts)) or float(np.abs(amounts).max()) or 1.0
 
     def _sum_of(self, amounts: Floats) -> Sum | None:
-        """The sum of some amounts. In an endless model its first bound is the losses, times its most for each of them."""
+        """The sum of some amounts, with a first bound. In an endless model that is a multiple of the losses."""
         model, table, pairs, loss = self._model, self._model.table, self.plan.pair, self._loss
         paid = table.expected(amounts) + allowance(table.width, table.expected(np.abs(amounts)))
         pairs = pairs[(pairs >= 0) & (paid[pairs] > 0) & ~still_states(model)[table.pair_state[pairs]]]
