@@ -109,9 +109,11 @@ class LimitSearch:
 
     def _neighbours(self, budget: float) -> tuple[_Point | None, _Point]:
         """From this budget, the policies of two adjacent prices, of which only the dearer keeps to the limit."""
-        best, prices = self._best, sorted(self._priced.solves)
-        solves = [self._priced.solves[price] for price in prices]
-        place = prices.index(next(reversed(self._priced.solves)))  # The latest price is the likeliest.
+        best, priced, at = self._best, self._priced, np.array([budget])
+        solves = [priced.solves[price] for price in sorted(priced.solves)]
+        # The two lie by the price with the least bound. That of 0 may have it, and yet pass the limit by far.
+        bounds = [priced.row(solve, at, True, self._spare)[0] if solve.prices[0] else math.inf for solve in solves]
+        place = int(np.argmin(bounds))
 
         def keeps(place: int) -> bool:
             return self._point(solves[place], budget).amount <= best.limit.eased - self._spare
