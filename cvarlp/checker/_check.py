@@ -54,7 +54,8 @@ def check(
     """Derive a saved solution's bracket again, from its model, certificate and policy.
 
     It also covers every number that the loaded solution uses at other alphas. The checker shares no code with
-    the solvers' kernels. The policy of a constrained plan has no certificate, and is judged anew as `evaluate` does it.
+    the solvers' kernels. The exception is the policy's end of a constrained plan, which has no certificate. That policy
+    is judged again by the code that first judged it, and the `message` says so.
 
     Parameters
     ----------
@@ -91,6 +92,8 @@ def check(
     held = {"lower": stored[0] <= lower, "upper": upper <= stored[1]}
     failed = " and ".join(name for name, holds in held.items() if not holds)
     message = f"the certificate does not support the stored {failed} bound" if failed else "the stored bracket holds"
+    if not failed and constraints_of(solution) is not None:
+        message += "; the policy's end has no certificate, so it was judged again by the code that first judged it"
     return CheckResult(not failed, stored, (float(lower), float(upper)), message)
 
 

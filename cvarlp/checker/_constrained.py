@@ -1,7 +1,8 @@
 """The bounds of a constrained plan.
 
 The bound on the optimum is derived from the priced solves, by the checker's own arithmetic. The policy has no
-certificate: it is judged anew, by the means of `evaluate`.
+certificate. It is judged again by the code in `evaluation` that first judged it, which finds a file that was changed,
+but not a fault in that code.
 """
 
 from collections.abc import Callable, Iterator

@@ -169,7 +169,8 @@ def test_the_stored_plans_open_and_edits_are_caught(name, edit, tmp_path):
         header["constraints"]["mean_at_most"]["hours"] += -0.1 if edit == "tighter" else 0.1
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     np.savez(tmp_path / "plan.npz", **arrays)
-    assert header["version"] == 6 and bool(cvarlp.check(tmp_path / "plan.npz")) == (edit is None)
+    result = cvarlp.check(tmp_path / "plan.npz")
+    assert header["version"] == 6 and bool(result) == (edit is None) == ("has no certificate" in result.message)
 
 
 def test_the_report_shows_each_quantity(tmp_path):
