@@ -10,7 +10,7 @@ from cvarlp.checker._table import SavedTable, reached
 
 def charged(table: SavedTable, amounts: Any, starts: Any, horizon: int | None, tick: Callable[[], None]) -> Any:
     """The amounts, raised to 1 on pairs that no policy with a total of 0 ever takes. Its total is still 0 then."""
-    safe, stages = np.ones(table.size, bool), []
+    safe, stages = np.ones(table.size, bool), list[Any]()
     while len(stages) != horizon:
         tick()
         clean = table.every((amounts == 0) & safe[table.successor])

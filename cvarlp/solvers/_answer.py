@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller
-from cvarlp.risk._objective import Bounded
+from cvarlp.risk._objective import Bounded, Objective
 from cvarlp.solvers._greedy import mean_bracket, mean_rule, sure_bracket, sure_rule
 from cvarlp.solvers._lift import lift
 from cvarlp.solvers._proof import Bracket, Proof
@@ -21,8 +21,26 @@ AnyObjective = TypeVar("AnyObjective", bound=Bounded)
 _UNLIMITED = Limits()
 
 
+class Bracketed:
+    """What every kind of answer has: a `bracket`, in rewards, on the optimum of an `objective`."""
+
+    model: Model
+    objective: Objective
+    bracket: Bracket
+
+    @property
+    def in_units(self) -> tuple[float, float]:
+        """The bracket in the user's units."""
+        lower, upper = self.objective.in_units(self.bracket.lower, self.bracket.upper, self.model.sign)
+        return float(lower) + 0.0, float(upper) + 0.0
+
+    @property
+    def gap(self) -> float:
+        return self.bracket.gap
+
+
 @dataclass(frozen=True, eq=False)
-class Answer(Generic[AnyObjective]):
+class Answer(Bracketed, Generic[AnyObjective]):
     """The bracket on one objective's optimum, with its proof and its policy.
 
     `source` says which policy attains the bracket: that of the best "mean", of the best "sure" return, or of the
@@ -38,16 +56,6 @@ class Answer(Generic[AnyObjective]):
     bracket: Bracket
     saved: Controller | None = None
     limits: Limits = _UNLIMITED
-
-    @property
-    def in_units(self) -> tuple[float, float]:
-        """The bracket in the user's units."""
-        lower, upper = self.objective.in_units(self.bracket.lower, self.bracket.upper, self.model.sign)
-        return float(lower) + 0.0, float(upper) + 0.0
-
-    @property
-    def gap(self) -> float:
-        return self.bracket.gap
 
     @cached_property
     def controller(self) -> Controller:

@@ -41,12 +41,10 @@ def shares(
     # Each outcome that is in doubt carries its number through the model's merging and folding, as a quantity.
     number = np.where(chance < 1, np.arange(len(pair)) + 1.0, 0.0)
     central = with_rows(mdp, replace(counts.listed, probability=chance, quantities={"number": number}))
-    model, fading = (
-        model_to_play(model_of(central), policy)[0],
-        math.log(_FADED) / math.log(max(mdp.discount, _FADED)) if mdp.discount < 1 else 0,
-    )
-    plan = with_idling(model, plan_for(central, policy), task)
-    stage, episodes = stage_of(model, math.ceil(min(fading or mdp.horizon or _LONGEST, 5 * _LONGEST))), _PILOT
+    model = model_to_play(model_of(central), policy)[0]
+    plan, episodes = with_idling(model, plan_for(central, policy), task), _PILOT
+    fading = math.log(_FADED) / math.log(max(mdp.discount, _FADED)) if mdp.discount < 1 else 0
+    stage = stage_of(model, math.ceil(min(fading or mdp.horizon or _LONGEST, 5 * _LONGEST)))
     stage = stage._replace(arrived=stage_of(model_of(central), 1).arrived)  # A dead end is no arrival.
     for _ in range(2):  # The first sample tells how long an episode is.
         played, log = Rollouts.room(episodes, model.size), np.empty(0, LOGGED_STEP)

@@ -146,11 +146,10 @@ class PricedSolves:
                 by_pair, sizes = self._by_pair(amounts)
                 bonus, size = bonus - price * by_pair, size + len(prices) * price * float(sizes.max())
         task.check()
-        found = (
-            self._for_mean(prices, bonus, size)
-            if self.chosen.is_mean
-            else self._by_curves(prices, bonus, size, tol, budgets)
-        )
+        if self.chosen.is_mean:
+            found = self._for_mean(prices, bonus, size)
+        else:
+            found = self._by_curves(prices, bonus, size, tol, budgets)
         self.solves[tuple(prices.tolist())] = found
         return found
 

@@ -12,7 +12,6 @@ from cvarlp.risk._limits import limits_of
 from cvarlp.risk._target import Target
 from cvarlp.risk._var import VaR
 from cvarlp.solution._solution import Solution, solution_for
-from cvarlp.solution._target import by_layers
 from cvarlp.solution._tied import best_of_ties
 from cvarlp.solvers._answer import Answer, conclude
 from cvarlp.solvers._default import by_curves
@@ -24,6 +23,7 @@ from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task
 from cvarlp.support._types import Budgets
+from cvarlp.tradeoffs._target import by_layers
 from cvarlp.tradeoffs._under_limits import solve_under_limits
 
 METHODS = ("curve", *GRID_METHODS)
@@ -135,7 +135,7 @@ def solve(
         raise ModelError("tol is for the curve method; on a grid, bins sets the accuracy")
     with Task(time_limit, progress, threads, max_memory) as task:
         if limits:
-            return solve_under_limits(mdp, chosen, limits, method, tol, bins, budgets, solver, task)
+            return _finished(solve_under_limits(mdp, chosen, limits, method, tol, bins, budgets, solver, task), task)
         if method == "curve":
             answer = by_curves(model, chosen, tol, task)
             if task.reason is None:

@@ -185,18 +185,16 @@ def uncertainty(
         options = {"tol": tol, "threads": task.threads, "max_memory": task.max_memory}
         drawing = _Drawing(mdp, policies, chosen, int(rng.integers(2**63)), time.time() + task.seconds_left, options)
         with in_labels(mdp), task.guard():
+            judged = _here(drawing, draws, task) if executor is None else _on(executor, drawing, draws, task)
             try:
-                for brackets in (
-                    _here(drawing, draws, task) if executor is None else _on(executor, drawing, draws, task)
-                ):
+                for brackets in judged:
                     found.append(brackets)
             except SolveError as error:
                 task.check()
                 raise Stop(str(error)) from None
             task.show("finding the estimates that matter most")
-            if len(found) == 1 or max(own[0][0] for own in found) > min(
-                own[0][1] for own in found
-            ):  # There is a spread.
+            lowers, uppers = zip(*(brackets[0] for brackets in found), strict=True)
+            if len(found) == 1 or max(lowers) > min(uppers):  # The draws differ, or may.
                 parts = zip(observed_pairs(counts), shares(mdp, counts, policies[0], chosen, rng, task), strict=True)
                 drivers = [Driver(p.state, p.action, float(part), p.observations, p.step) for p, part in parts if part]
         drivers.sort(key=lambda driver: -driver.share)

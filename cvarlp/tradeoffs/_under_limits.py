@@ -31,7 +31,7 @@ def solve_under_limits(
     solver: str | None,
     task: Task,
 ) -> Solution:
-    """`solve`, for some `limits`."""
+    """The solution under some `limits`. It is short of the tolerance if the task has been stopped."""
     if len(chosen) > 1 or chosen[0].is_sure:
         raise ModelError(
             "limits need one alpha, above 0: each alpha has prices of its own, and the worst case has none"
@@ -65,5 +65,4 @@ def solve_under_limits(
                 task.stop(f"the search over prices ended at a gap of {best.gap:.3g}; ask for a larger tol")
     if best is None or (found := best.conclusion()) is None:
         return task.finish(None, " (no policy is yet certain to meet the limits)")  # type: ignore[return-value]
-    solution = solution_for(mdp, method, *found)
-    return task.finish(solution, f" (the bracket so far is [{solution.lower!r}, {solution.upper!r}])")
+    return solution_for(mdp, method, *found)

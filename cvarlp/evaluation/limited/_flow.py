@@ -24,6 +24,7 @@ _LEFT, _LEFT_BY_PILOT = 2e-5, 1e-2  # The discounted mass that is not followed.
 _MOST_STEPS = 2_000_000
 _WORK = 20_000_000  # Outcomes and bins, between two looks at the clock.
 _BEYOND = 0.02  # The weight of a budget that is beyond every threshold.
+_CLIPPED = 1e-4  # Of the range: the outer bins, which keep the clipped budgets apart from all others.
 _EVEN = 0.15  # The share of the bins that go by the budget's distance from the first, whatever the visits.
 
 
@@ -50,10 +51,9 @@ def flow_of(model: Model, plan: Plan, bins: int, task: Task) -> Flow:
         raise Stop("following the policy's budgets needs more memory; raise max_memory")
     paid = np.abs(table.reward[table.reward != 0])
     typical = float(np.median(paid)) if len(paid) else 1.0
-    ends = np.arcsinh((np.array([low, high]) - plan.budget) / typical)
-    edges = plan.budget + typical * np.sinh(
-        np.linspace(*(ends + np.array([1, -1]) * np.diff(ends) / 1e4), STRETCHES - 1)
-    )
+    first, last = np.arcsinh((np.array([low, high]) - plan.budget) / typical)
+    inside = _CLIPPED * (last - first)
+    edges = plan.budget + typical * np.sinh(np.linspace(first + inside, last - inside, STRETCHES - 1))
     visits = _follow(model, plan, edges, _LEFT_BY_PILOT, task).visits.sum(axis=0)[1:-1]
     real = plan.threshold[np.isfinite(plan.threshold)]
     decides = (edges[1:] >= real.min(initial=np.inf)) & (edges[:-1] <= real.max(initial=-np.inf))

@@ -7,6 +7,7 @@ from cvarlp.model._model import Model
 from cvarlp.policy._controller import Controller
 from cvarlp.risk._target import Target
 from cvarlp.risk._var import VaR
+from cvarlp.solvers._answer import Bracketed
 from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.targets._scale import Scale
 from cvarlp.support._task import Limits
@@ -28,7 +29,7 @@ class Certificate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class TargetAnswer:
+class TargetAnswer(Bracketed):
     """The bracket on the best chance, or on the best VaR in rewards, and the policy that attains its lower end.
 
     Work that is done on first use keeps to the `limits`.
@@ -40,13 +41,3 @@ class TargetAnswer:
     controller: Controller
     certificate: Certificate
     limits: Limits
-
-    @property
-    def in_units(self) -> tuple[float, float]:
-        """The bracket in the user's units."""
-        lower, upper = self.objective.in_units(self.bracket.lower, self.bracket.upper, self.model.sign)
-        return float(lower) + 0.0, float(upper) + 0.0
-
-    @property
-    def gap(self) -> float:
-        return self.bracket.gap
