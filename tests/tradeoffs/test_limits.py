@@ -221,6 +221,21 @@ def test_a_limit_of_0_agrees_with_the_lp_over_totals(seed, tmp_path):
     assert played(mdp, solution.policy, 1)[1]["faults"] == 0 and solution.gap < 1e-3
 
 
+@pytest.mark.parametrize("settings", [{"discount": 0.8}, {"goal": 4, "sense": "cost"}], ids=str)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_limit_of_0_is_the_model_without_the_banned_actions(seed, settings, tmp_path):
+    rows = [(*row[:4], abs(row[4]) + 0.1) for row in random_rows(seed, size=4, integers=False) if row[-1] is None]
+    banned = [(seed % 4, "x"), ((seed + 1) % 4, "y")]
+    free = cvarlp.solve(cvarlp.from_outcomes([row for row in rows if row[:2] not in banned], start=0, **settings), 0.2)
+    rows = [(*row, -1e-30 * (row[:2] in banned)) for row in rows]
+    solution = cvarlp.solve(
+        cvarlp.from_outcomes(rows, quantities=["x"], start=0, **settings), 0.2, mean_at_least={"x": 0}
+    )
+    assert max(solution.lower, free.lower) <= min(solution.upper, free.upper) and solution.gap <= 2e-3 * solution.upper
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+
+
 def test_amounts_that_cancel_meet_a_limit_of_0():
     rows = [(0, "swap", 1, 0.25, 1, 0.3), (0, "swap", 1, 0.75, 1, -0.1), (0, "take", 1, 1, 2, 1)]
     mdp = cvarlp.from_outcomes(rows, quantities=["net"], start=0, horizon=1)

@@ -15,7 +15,7 @@ from cvarlp.evaluation.limited._flow import Flow, still_states
 from cvarlp.model._graph import postorder
 from cvarlp.model._model import Model
 from cvarlp.support._ragged import ranges
-from cvarlp.support._rounding import POLICY_SLACKS, allowance
+from cvarlp.support._rounding import MODERATE, POLICY_SLACKS, allowance
 from cvarlp.support._task import Stop, Task
 from cvarlp.support._types import Floats
 
@@ -69,6 +69,7 @@ class _Curves:
         usual = flow.visits.sum(axis=0) @ np.abs(np.append(flow.edges, flow.edges[-1]))
         usual += flow.uses @ table.expected(np.abs(table.reward))
         steep = _ROUNDING * error / (POLICY_SLACKS * allowance(self._terms, float(usual)) or 1.0)
+        steep = min(steep, MODERATE)
         tilt = 0.0 if wanted.loss is None else -1.0
         self._problem = Problem(
             table, model.discount, choices, plan.pair, plan.probability, wanted.paid, low, high, tilt, max(steep, -tilt)

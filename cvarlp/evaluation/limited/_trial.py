@@ -59,8 +59,8 @@ class Trial:
         model, amounts = self._model, limit.side * self._model.amounts[limit.quantity]
         if limit.level == 0 and never_adds(model, self.plan, amounts):
             return 0.0
-        if is_ban(model, limit):
-            return max(self.estimate(amounts), math.ulp(0.0))
+        if is_ban(model, limit):  # Following every path may show that no breach lies at a budget which the policy has.
+            return 0.0 if self.means.upper(np.sign(amounts), 1) <= 0 else max(self.estimate(amounts), math.ulp(0.0))
         # Where amounts of both signs cancel, rounding hides whether their mean is 0.
         return self._upper(amounts - LIMIT_EDGE * np.abs(amounts) * (limit.level == 0), cells, limit.level)
 
