@@ -34,6 +34,11 @@ from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
 from cvarlp.tradeoffs._envelope import peak
 
+_LENIENT = (
+    1.3  # A solve that misses its tolerance by less will do for a search, and another round would double its cost.
+)
+_STEEPER = 2.0  # Curves are about as tight at so many times the slope that a solve aims at.
+
 
 class Unpriceable(Exception):
     """A price on a quantity has no finite answer, or none that the model's core can give. The text says why."""
@@ -81,16 +86,23 @@ class Solve(NamedTuple):
 
 
 class _ToleranceAt(Tolerance):
-    """For curves with a bonus, which neither extreme bounds. They have to be tight at some `budgets` too."""
+    """For curves with a bonus, which neither extreme bounds. They have to be tight at some `budgets` too.
 
+    The ends are those of the `chosen` objective, scaled to the alpha that the solver aims at.
+    """
+
+    chosen: CVaR
     budgets: Floats
     offset: float
 
+    def allowed(self, lower: float, upper: float) -> float:
+        return _LENIENT * super().allowed(lower, upper)
+
     def ends(self, proof: CurveProof, objective: CVaR) -> tuple[float, float]:
-        objective = self.objectives[0]
-        lower, upper = (proof.at_start[i].best(objective, self.offset, 2 * i - 1.0)[0] for i in range(2))
+        (alpha, weight), scale = self.chosen, self.chosen.alpha / self.objectives[0].alpha
+        lower, upper = (proof.at_start[i].best(self.chosen, self.offset, 2 * i - 1.0)[0] for i in range(2))
         apart = proof.at_start[1].values_at(self.budgets) - proof.at_start[0].values_at(self.budgets)
-        return lower, max(upper, lower + (1 - objective.mean_weight) * apart.max(initial=0.0) / objective.alpha)
+        return scale * lower, scale * max(upper, lower + (1 - weight) * apart.max(initial=0.0) / alpha)
 
 
 class PricedSolves:
@@ -164,9 +176,10 @@ class PricedSolves:
     def _by_curves(self, prices: Floats, by_pair: Floats, size: float, tol: float | None, budgets: Floats) -> Solve:
         core, task, chosen = self.model.core, self.task, self.chosen
         bonus = Bonus(by_pair, best_mean(core, by_pair, None, task).values, size) if by_pair.any() else None
-        tolerance = _ToleranceAt(core, self.extremes, [chosen], tol, task)
-        tolerance.budgets, tolerance.offset = budgets, float(prices @ self.levels)
-        proof = prove(core, self.extremes, [chosen], tolerance, task, bonus=bonus)
+        aimed = chosen if tol is None else self._aim(prices, tol, budgets)
+        tolerance = _ToleranceAt(core, self.extremes, [aimed], tol and tol * chosen.alpha / aimed.alpha, task)
+        tolerance.chosen, tolerance.budgets, tolerance.offset = chosen, budgets, float(prices @ self.levels)
+        proof = prove(core, self.extremes, [aimed], tolerance, task, bonus=bonus)
         task.check()
         assert proof is not None
         controller = Controller(0.0, lift(self.model, proof.rule, task), proof.tracker, core.horizon)
@@ -176,6 +189,19 @@ class PricedSolves:
             error += allowance(core.table.width, size) * (1.0 if core.endless else core.duration)
         saved = Priced.of_curves(replace(proof, above=error), prices.tolist())
         return Solve(prices, proof.at_start, (0.0, 0.0), error, controller, saved)
+
+    def _aim(self, prices: Floats, tol: float, budgets: Floats) -> CVaR:
+        """The objective for the solver, which makes its curves tight where their slope is alpha.
+
+        With no weight on the mean, the curves are the same for any alpha. At a dear price they are steep at the budget
+        that matters, and are expected to be about as steep as at the next dearer one.
+        """
+        if self.chosen.mean_weight or not len(budgets) or not prices.any():
+            return self.chosen
+        dearer, slope = [other for other in self.solves if (other >= prices).all()], 1.0
+        if dearer and (curves := self.solves[min(dearer)].curves):
+            slope = float((curves[0].values_at(budgets) - curves[0].values_at(budgets - tol)).max()) / tol
+        return CVaR(max(slope / _STEEPER, self.chosen.alpha))
 
     def row(self, solve: Solve, budgets: Floats, upper: bool, margin: float = 0.0) -> Floats:
         """By budget, g for one solve: a bound but for its `error` if `upper`, and otherwise an estimate from below."""
