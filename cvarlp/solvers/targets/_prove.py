@@ -87,13 +87,14 @@ def _refine(
     rewards = np.append(model.table.reward, [] if model.final is None else model.final)
     paid = np.abs(rewards[rewards != 0])
     typical = float(np.median(paid)) if len(paid) else 1.0
-    size = max(typical, neutral.size, abs(objective.level) if isinstance(objective, Target) else 0.0)
+    total = max(neutral.size, abs(objective.level) if isinstance(objective, Target) else 0.0)
+    size = max(typical, total)
     common = _common_unit(model) if len(paid) else Fraction(1)
     # A gain that the margin turned into a loss would move the budget both ways.
     unit = min(size / _COARSE, float(rewards[rewards > 0].min()) / ROUNDED_MARGIN / 2 if shape.rising else math.inf)
     work = len(rewards) * model.layers
     exact = common is not None and (typical <= _COARSE * common or size / common <= min(_EXACT / work, MOST_LAYERS))
-    if common and not exact and size / common > ROUNDED_REACH:  # No round will be as fine.
+    if common and not exact and total / common > ROUNDED_REACH:  # No round will be as fine.
         common = None
     gaps = [math.inf, math.inf]
     while True:
