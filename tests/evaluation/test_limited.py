@@ -12,7 +12,7 @@ from cvarlp.policy._budget import Tracker, advance
 from cvarlp.policy._controller import Controller, Rule
 from cvarlp.risk import CVaR
 from cvarlp.risk._limits import Limit
-from cvarlp.support._task import Task
+from cvarlp.support._task import Stop, Task
 
 KINDS = {
     "horizon": {"horizon": 5, "discount": 0.9, "terminal_value": {1: 2.5}},
@@ -102,8 +102,8 @@ def test_the_curves_bound_the_amount_and_the_value(seed, kind):
 
 
 def test_curves_that_outgrow_the_memory_say_so():
-    rows = [(*row, float(row[1] != "run")) for row in cvarlp.gallery.maintenance().outcomes()]
-    mdp = cvarlp.from_outcomes(rows, quantities=["jobs"], discount=0.8, start="new", sense="cost")
-    with pytest.raises(cvarlp.SolveError, match="judging the policy more closely needs more memory") as caught:
-        cvarlp.solve(mdp, 0.1, mean_at_most={"jobs": 0.1}, max_memory=2e6)
-    assert caught.value.solution.lower < caught.value.solution.upper
+    rng = np.random.default_rng(1)
+    model = random_model(rng, "discount")
+    trial = CurveTrial(model, random_policy(rng, model, False), Task(max_memory=1e5))
+    with pytest.raises(Stop, match="judging the policy more closely needs more memory"):
+        trial.value(CVaR(0.3), 1e-6)

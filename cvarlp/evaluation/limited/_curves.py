@@ -122,7 +122,7 @@ class _Curves:
                 self._scratch = Scratch.of(2 * room, self._terms)
             elif lacking == NO_STORE:
                 counts = old.last - old.first
-                last, size = np.cumsum(counts), max(4 * int(counts.sum()) + room, 64 * _FIRST_ROOM)
+                last, size = np.cumsum(counts), 4 * (int(counts.sum()) + room)
                 self._afford(size, room)
                 pieces = np.empty((size, 3))
                 np.take(old.pieces, ranges(old.first, counts), 0, pieces[: last[-1]], "clip")
