@@ -20,6 +20,7 @@ _SPARED = 1.5  # Shares of the tolerance that go to keeping clear of the limit.
 _MOST_SPARE = 0.02  # Of the way from the limit to the least amount.
 _STRIDE = 4.0  # The factor between the dearest price so far and the next.
 _APART = 1.1  # Between two prices: beyond this factor, a rough solve gives way to one at a price nearer the other.
+_INSIDE, _WELL_INSIDE = 0.02, 0.2  # Of the way between two prices: the least step, if amounts are exact and if not.
 _MOST_PRICES, _MOST_IDLE = 40, 5
 _MOST_BLENDS, _FEW_BLENDS = 30, 10  # If amounts are exact, and if they are estimates.
 _FINE = 1e-7  # Of the way between two policies: how closely an exact blend meets the limit.
@@ -43,6 +44,7 @@ class LimitSearch:
         self._room = max(self._level - best.least, 0.0)
         self._spare = 0.0  # What a policy keeps clear of the limit, since a bound on its amount is not exact.
         self._bias: float | None = None  # What estimates of the amount fall short by, once that has been measured.
+        self._at: np.ndarray | None = None  # The budget of the latest two policies.
         self._amounts: dict[tuple[int, float], tuple[Solve, float]] = {}  # Holding a solve keeps its id its own.
 
     def run(self) -> None:
@@ -67,12 +69,15 @@ class LimitSearch:
 
         Returns the bold policy, unless the limit needs none, and the safe one.
         """
-        best, priced = self._best, self._priced
+        best, priced, at = self._best, self._priced, self._at
         for _ in range(_MOST_PRICES):
-            reach, budget = self._tighten()
+            (reach, budget), aim = self._tighten(), self._share * best.tol
+            # The last budget has the tightest solves, so it is kept for as long as it may be nearly the best.
+            if at is None or reach - min(priced.row(s, at, True, self._spare)[0] for s in priced.solves.values()) > aim:
+                at = self._at = np.array([budget])
             priced.task.show(f"limited solve: up to {best.gap:.2g} left")
-            bold, safe = self._neighbours(budget)
-            aim, at, left = self._share * best.tol, np.array([budget]), reach - self._mixture(bold, safe)
+            bold, safe = self._neighbours(float(at[0]))
+            left = reach - self._mixture(bold, safe)
             if left <= 2 * aim or best.met:
                 break
             accuracy = max(min(left / _AHEAD, _COARSEST * best.size), aim)
@@ -153,7 +158,7 @@ class LimitSearch:
 
     def _next_price(self, bold: _Point, safe: _Point) -> float:
         if safe.price < math.inf:
-            margin = (safe.price - bold.price) / 50
+            margin = (safe.price - bold.price) * (_INSIDE if self._best.is_exact else _WELL_INSIDE)
             return min(max(self._tying_price(bold, safe), bold.price + margin), safe.price - margin)
         if bold.price:
             return _STRIDE * bold.price
