@@ -120,7 +120,9 @@ def limits(names, repeats, most):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=["steps", "fleet", "execution", "sailing", "forest", "admission"])
+    parser.add_argument(
+        "models", nargs="*", default=["steps", "fleet", "execution", "sailing", "forest", "admission", "fishery"]
+    )
     parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument("--time-limit", type=float, default=120)
     args = parser.parse_args()
