@@ -1,4 +1,4 @@
-"""Solving ``x = b + A x`` roughly, for a discounted chain A: restarted GCR over Gauss-Seidel sweeps.
+"""Solving ``x = b + A x`` roughly, for a discounted chain A: truncated GCR over Gauss-Seidel sweeps.
 
 Callers solve for a correction to values whose residual they then measure again, so single precision
 does for A, and no bound rests on this file.
@@ -12,14 +12,15 @@ import numpy as np
 from cvarlp.support._jit import loop, reordering, unsigned
 from cvarlp.support._types import Floats, Ints
 
-_RESTART = 6  # The steps of GCR that are remembered. Twice as many save a twentieth of the sweeps.
+_REMEMBERED = 6  # The steps of GCR that are remembered. Twice as many save a twentieth of the sweeps.
 _FIRST_SWEEPS = 3  # They remove what is local, so that the reduction is measured on the rest.
-_PER_STEP = 2, 16  # Sweeps. There is one more after each restart, since a restart shows that news travels slowly.
+_PER_STEP = 4, 16  # Sweeps. There are two more after each restart, since a restart shows that the chain mixes slowly.
+_FIRST_TURNS, _MOST_TURNS = 12, 24  # Steps between two restarts, which clear the rounding errors.
 _PRECISION = 1e-6  # Relative: about what single precision can reach.
 _NEARLY = 1.5  # The factor by which the true residuals may miss the reduction.
 _LEAK = 3e-7  # Of each row's weight. It keeps A a contraction in single precision.
 BYTES_PER_ENTRY = 12
-BYTES_PER_ROW = 76 + 8 * _RESTART
+BYTES_PER_ROW = 76 + 8 * _REMEMBERED
 
 
 class Chain(NamedTuple):
@@ -62,17 +63,17 @@ def solve(
     _drop_diagonal(chain, factors)
     rhs[:-1] = b / size * factors[:-1]
     _sweep(chain, order, rhs, x, x, _FIRST_SWEEPS)
-    space, goal = np.empty((2, _RESTART, len(x)), np.float32), max(accuracy / size, _PRECISION)
-    used, sweeps, enough, done = _FIRST_SWEEPS, _PER_STEP[0], 0.0, False
+    space, goal = np.empty((2, _REMEMBERED, len(x)), np.float32), max(accuracy / size, _PRECISION)
+    used, sweeps, turns, enough, done = _FIRST_SWEEPS, _PER_STEP[0], _FIRST_TURNS, 0.0, False
     while used < most and not done:
         residual = x.copy()
         _sweep(chain, order, rhs, residual, residual, sweeps)
         residual -= x
-        for step in range(_RESTART):
+        for turn in range(turns):
             sizes, used = np.abs(residual), used + sweeps
             enough = enough or reduction * float(sizes.sum())
             # The residual of several sweeps is larger than that of one, by up to their number.
-            done = sizes.max() <= goal * sweeps / 2 or bool(halt[0])
+            done = sizes.max() <= goal * sweeps / 2 or bool(halt[0]) or used >= most
             if not done and sizes.sum() <= enough * math.sqrt(sweeps):
                 # Sweeps gather the residuals of a long loop at the rows that close it, so look at the true ones.
                 after = x + residual
@@ -81,12 +82,13 @@ def solve(
                 done, enough, used = excess <= _NEARLY, enough / max(excess, 1.0), used + 1
             if done:
                 break
+            step = turn % _REMEMBERED
             space[:, step] = residual
             image = space[1, step]
             _sweep(chain, order, zero, image, image, sweeps)
-            _descend(space[0], space[1], step, x, residual)
+            _descend(space[0], space[1], step, min(turn + 1, _REMEMBERED), x, residual)
         x += residual
-        sweeps = min(sweeps + 1, _PER_STEP[1])
+        sweeps, turns = min(sweeps + 2, _PER_STEP[1]), min(turns + _FIRST_TURNS, _MOST_TURNS)
     return size * x[:-1].astype(float) if np.isfinite(x.sum()) else np.zeros(len(b)), used
 
 
@@ -124,12 +126,14 @@ def _sweep(chain: Chain, order: Ints, rhs: Floats, x: Floats, out: Floats, sweep
 
 
 @reordering
-def _descend(steps: Floats, images: Floats, new: int, x: Floats, residual: Floats) -> None:
-    """One step of GCR. `images[new]` comes in as the swept `steps[new]`; the earlier images are orthonormal."""
+def _descend(steps: Floats, images: Floats, new: int, held: int, x: Floats, residual: Floats) -> None:
+    """One step of GCR. `images[new]` comes in as the swept `steps[new]`; the others `held` are orthonormal."""
     step, image = steps[new], images[new]
     for i in range(len(x)):
         image[i] = step[i] - image[i]
-    for old in range(new):
+    for old in range(held):
+        if old == new:
+            continue
         old_step, old_image, overlap = steps[old], images[old], np.float32(0)
         for i in range(len(x)):
             overlap += image[i] * old_image[i]

@@ -15,13 +15,14 @@ from cvarlp.support._jit import loop
 from cvarlp.support._types import Floats, Ints
 
 _PATIENCE = 200  # Sweeps. An elimination takes about as long as 100 to 300.
-_FIRST_FILL = 8  # New entries for each row. That is what `_PATIENCE` is for, and it grows along with this.
-_GROWTH = 4  # Of both, once sweeps and elimination have each failed.
+_FIRST_FILL = 8  # New entries for each row. That is what `_PATIENCE` is for.
+_GROWTH = 4  # Of the fill, once an elimination has failed.
+_DEARER = 1.5  # An elimination's time grows by about this power of its fill, and so does the patience.
 _WITH_NO_CHOICE = 4  # The factor on it if there is no memory for an elimination.
 _EXACTER = 0.3  # An elimination's worst residual, over the one wanted. Where steps are short, any bends the curves.
-_LONGEST = 3e4  # Steps. Sweeps are in single precision, which is too rough for longer episodes.
+LONGEST = 3e4  # Steps. Longer episodes are beyond sweeps of any kind, and beyond the matrix's single precision.
 _ENTRIES_PER_WORK = 4  # A sweep reads so many entries in the time that a backup takes for one knot.
-_BYTES_PER_ROW = 160
+_BYTES_PER_ROW, _BYTES_PER_ENTRY = 160, 4 * BYTES_PER_MOVE + _krylov.BYTES_PER_ENTRY  # Of an elimination.
 _SAMPLE = 1000  # Entries, from which the way that the budget moves is judged.
 
 
@@ -34,7 +35,7 @@ class Corrector:
 
     def expect(self, steps: float) -> None:
         """Prepare for episodes of so many discounted `steps`."""
-        self._only_eliminates = steps > _LONGEST
+        self._only_eliminates = steps > LONGEST
 
     def solve(self, system: Linearised, budgets: Floats, wanted: float, reduction: float) -> Floats | None:
         """The change at each knot. It leaves residuals of about `wanted`, or the share `reduction` of them.
@@ -42,8 +43,10 @@ class Corrector:
         Sweeps use the system up. If they prove too slow, the result is None, and the system is wanted once more.
         """
         side, entries, rows = self._side, int(system.chain.rows[-1]), len(budgets)
-        spare = side.spare_bytes - _BYTES_PER_ROW * rows - (4 * BYTES_PER_MOVE + _krylov.BYTES_PER_ENTRY) * entries
-        fits, patience = spare > BYTES_PER_MOVE * self._fill * rows, _PATIENCE * self._fill // _FIRST_FILL
+        needed = (_BYTES_PER_ROW + BYTES_PER_MOVE * self._fill) * rows + _BYTES_PER_ENTRY * entries
+        if self._only_eliminates:
+            side.afford(needed)
+        fits, patience = needed <= side.spare_bytes, int(_PATIENCE * (self._fill / _FIRST_FILL) ** _DEARER)
         per_sweep = (entries + 2 * rows) // _ENTRIES_PER_WORK
         if (self._eliminates or self._only_eliminates) and fits:
             change, self._eliminates = self._eliminate(system, budgets, wanted)

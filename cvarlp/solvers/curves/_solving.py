@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from cvarlp.solvers.curves._bounds import Bounds
+from cvarlp.solvers.curves._correction import LONGEST
 from cvarlp.solvers.curves._guess import Guess, Residual
 from cvarlp.solvers.curves._shares import Visited
 from cvarlp.solvers.curves._side import NoMemory, Side
@@ -60,6 +61,8 @@ class Solver:
         try:
             return self._finish(visited, self._shape(visited, accuracy, margin, up_to), margin)
         except NoMemory:
+            if visited.steps > LONGEST * self._bounds.nodes_per_step:
+                raise
             # Sweeps need less, and it is for them to say that there is too little.
             self._guess.forget()
             return False
