@@ -150,6 +150,8 @@ class Judge:
             return upper - lower <= Chance(tol, level).allowed(upper)
 
         self.walk(task)
+        if self.atoms and self.atoms.ended.all():  # Any doubt is that of rounding, which a lattice has too.
+            return met()
         if not met() and not self._lattice(task).narrow(Chance(tol, level), task, work):
             self.walk(task, _LAST_RESORT if work == math.inf else None)
             return met()

@@ -17,6 +17,7 @@ CLIP_MARGIN = 1e-9  # Relative: more than the error of a range of returns, summe
 CLOCK_MARGIN = 1e-6  # Relative: more than the error of a clock's own few operations.
 DRIFT = 16 * UNIT  # Relative: more than one step's error in a discount, a return so far and a budget, taken together.
 SAME_REWARD = 32 * UNIT  # Relative. Rewards this close count as equal, which an allowance then covers.
+SAME_TOTAL = 1e-12  # Relative. The most by which a total can be under a level, and meet it but for rounding.
 LIMIT_EDGE = 1e-9  # Relative. A limit that is passed by no more than this counts as met, and bounds allow for that.
 SPLITTER = 2.0**27 + 1  # Cuts a float into two halves, whose products are exact.
 LEAST_SPREAD = 1e-150  # Added to a standard deviation, so that its square cannot underflow.

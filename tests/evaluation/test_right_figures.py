@@ -95,6 +95,16 @@ def test_totals_that_differ_by_more_than_rounding_stay_apart(discount, first, se
     assert judged.chance_worse_than(first) == pytest.approx((0.5, 0.5))
 
 
+@pytest.mark.parametrize("discount", [1, 0.5])
+@pytest.mark.parametrize("huge", [1e9, 1e15, 1e18])
+def test_a_total_that_is_lost_in_rounding_does_not_pass_for_a_tie(huge, discount):
+    rows = [(0, 0, 1, 1, huge), (1, 0, 2, 1, 0.3 / discount), (2, 0, 3, 1, -huge / discount**2)]
+    judged = cvarlp.evaluate(cvarlp.from_outcomes(rows, start=0, discount=discount), dict.fromkeys(range(3), 0), 1)
+    assert judged.chance_worse_than(2)[1] == judged.chance_worse_than(0.3 + 1e-7)[1] == 1
+    assert judged.chance_worse_than(0.2)[0] == 0
+    assert judged.chance_worse_than(2 + 1e-13 * huge) == (1, 1) and judged.chance_worse_than(-1e-13 * huge) == (0, 0)
+
+
 def test_a_huge_penalty_does_not_round_a_small_cost_away():
     rows = [(0, 0, 1, 1, -1e-6), (0, 1, 2, 1, -1e9), (1, 0, 2, 0.5, 1), (1, 0, 2, 0.5, 2)]
     judged = cvarlp.evaluate(cvarlp.from_outcomes(rows, start=0, discount=1), {0: 0, 1: 0}, 0.25)

@@ -13,7 +13,7 @@ from cvarlp.evaluation.distribution._ending import Remainder
 from cvarlp.evaluation.distribution._walk import ENDED
 from cvarlp.model._model import Model
 from cvarlp.model._totals import in_units, unit_of
-from cvarlp.support._rounding import DRIFT, SAME_REWARD, UNDERFLOW, allowance
+from cvarlp.support._rounding import DRIFT, SAME_REWARD, SAME_TOTAL, UNDERFLOW, allowance
 from cvarlp.support._types import Flags, Floats, Records
 
 Interval = tuple[float, float]
@@ -71,9 +71,9 @@ class Atoms:
         return float(self.mass @ low) - error - debt, float(self.mass @ high) + error
 
     def chance(self, level: float, *, whole: bool = True) -> Interval:
-        """``P(R < level)``. A path that ends at the level but for rounding meets it."""
+        """``P(R < level)``. A path that ends at the level but for rounding meets it, if that rounding is slight."""
         under = self.ceiling < level - SAME_REWARD * abs(level)
-        perhaps = np.where(self.ended, under, self.floor < level)
+        perhaps = under | (self.floor < level - SAME_TOTAL * abs(level) * self.ended)
         lower = 1.0 if whole and under.all() else float(self.mass[under].sum()) * (1 - self.error)
         return lower, min(float(self.mass[perhaps].sum()) * (1 + self.error) + UNDERFLOW * bool(perhaps.any()), 1.0)
 

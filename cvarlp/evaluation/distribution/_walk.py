@@ -15,7 +15,7 @@ from cvarlp.model._table import Table
 from cvarlp.policy._budget import Tracker, advance
 from cvarlp.support._jit import ZERO, inner, loop
 from cvarlp.support._ragged import count_up_to
-from cvarlp.support._rounding import DRIFT, allowance
+from cvarlp.support._rounding import DRIFT, OUTWARD, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Flags, Floats, Ints, Records
 
@@ -202,7 +202,7 @@ def _steps(
 def _rounding(total: float, shift: float, weight: float) -> float:
     """A bound on the error of adding a reward, discounted by `weight`, to a total. It is 0 where there is none."""
     exact = shift == 0 or (weight == 1 and total + shift - total == shift and total + shift - shift == total)
-    return 0.0 if exact else DRIFT * (abs(total) + abs(shift))
+    return 0.0 if exact else (OUTWARD if weight == 1 else DRIFT) * (abs(total) + abs(shift))
 
 
 @inner
