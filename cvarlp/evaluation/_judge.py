@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from cvarlp.evaluation.distribution._atoms import Atoms, Interval, meet
 from cvarlp.evaluation.distribution._chain import FEW_OUTCOMES, MOST_OUTCOMES, unroll
-from cvarlp.evaluation.distribution._course import course_of, is_tied
+from cvarlp.evaluation.distribution._dynamics import dynamics_of, follows_total
 from cvarlp.evaluation.distribution._ending import Remainder, remainder, with_idling
 from cvarlp.evaluation.distribution._exact import exact_atoms
 from cvarlp.evaluation.distribution._plan import Fault, Plan, plan_of
@@ -25,8 +25,8 @@ from cvarlp.support._task import Task
 
 EVERYTHING = -math.inf, math.inf
 _TIGHT = 1e-4  # Of a figure's size: the default width where every path or budget can be followed.
-_ROUGH = 5  # Times the default tolerance: what the mean settles for once it has had `_DEAR` of work.
-_DEAR, _DEAREST = 3e8, 2e9  # After the second, its bracket is left as it is.
+_ROUGH = 5  # Times the default tolerance: what the mean settles for once it has had `_COSTLY` of work.
+_COSTLY, _MEAN_WORK = 3e8, 2e9  # After the second, its bracket is left as it is.
 _LAST_RESORT = 30  # Times the usual work of following every path.
 
 
@@ -61,7 +61,7 @@ class Judge:
     def mean(self) -> float:
         """The best estimate within the bracket."""
         lower, upper = self.tail_mean(1)
-        likely = self.rounds.facts.estimate if self.rounds else lower / 2 + upper / 2
+        likely = self.rounds.bounds.estimate if self.rounds else lower / 2 + upper / 2
         return min(max(likely, lower), upper)
 
     def tail_mean(self, alpha: float) -> Interval:
@@ -69,7 +69,7 @@ class Judge:
         lowers, uppers = zip(
             self.atoms.tail_mean(alpha) if self.atoms else EVERYTHING,
             self.answer.at(CVaR(alpha)).bracket[:2] if self.answer else EVERYTHING,
-            self.rounds.facts.tail_mean(alpha) if self.rounds else EVERYTHING,
+            self.rounds.bounds.tail_mean(alpha) if self.rounds else EVERYTHING,
             self._worst if alpha == 0 else (self._worst[0], math.inf),
             (-left.loss if left.sure or alpha == 1 else -math.inf, self._ceilings.get(alpha, left.gain)),
             strict=True,
@@ -81,13 +81,13 @@ class Judge:
         lower, upper = self.tail_mean(alpha)  # The best of the tail is no worse than its mean.
         return meet(
             self.atoms.quantile(alpha) if self.atoms else EVERYTHING,
-            self.rounds.facts.quantile(alpha) if self.rounds else EVERYTHING,
+            self.rounds.bounds.quantile(alpha) if self.rounds else EVERYTHING,
             (lower, upper if alpha == 0 else math.inf),
         )
 
     def chance(self, level: float) -> Interval:
         by_paths = self.atoms.chance(level) if self.atoms else (0.0, 1.0)
-        return meet(by_paths, self.rounds.facts.chance(level) if self.rounds else (0.0, 1.0))
+        return meet(by_paths, self.rounds.bounds.chance(level) if self.rounds else (0.0, 1.0))
 
     def follow(self, alphas: list[float], tol: float | None, task: Task, effort: float | None = None) -> None:
         """Follow every path, or else every budget, if they are few enough. Raises `Stop`, as all that follow do."""
@@ -106,8 +106,8 @@ class Judge:
         if self._is_tight(1, tol):
             return True
         rounds = self._lattice(task)
-        if tol is None and not rounds.narrow(Mean(), task, _DEAR):
-            return rounds.narrow(Mean(_ROUGH * rounds.allowed(Mean(), math.inf)), task, min(work, _DEAREST))
+        if tol is None and not rounds.narrow(Mean(), task, _COSTLY):
+            return rounds.narrow(Mean(_ROUGH * rounds.allowed(Mean(), math.inf)), task, min(work, _MEAN_WORK))
         return rounds.narrow(Mean(tol), task, work) or self._last_resort(1.0, tol, task, work)
 
     def narrow_tail(
@@ -123,7 +123,7 @@ class Judge:
             met = self._lattice(task).narrow(Mean(tol), task, work)
         else:
             rounds, question = self._lattice(task), Tail(tol, alpha, one_sided)
-            met = not one_sided and rounds.is_dear and self._is_near_the_best(question, task, work)
+            met = not one_sided and rounds.is_costly and self._is_near_the_best(question, task, work)
             met = met or rounds.narrow(
                 replace(question, by_slopes=not one_sided and rounds.jumps(question)), task, work
             )
@@ -162,13 +162,13 @@ class Judge:
         self.walk(task)
         if self.atoms and self.atoms.tail_mean(alpha)[0] > -math.inf:
             return self.atoms.tail_mean(1)[0] - self.atoms.tail_mean(alpha)[0]
-        shape = self._lattice(task).shape
-        return shape.mean - (shape.tail_mean(alpha) if alpha else shape.quantile(0))
+        histogram = self._lattice(task).histogram
+        return histogram.mean - (histogram.tail_mean(alpha) if alpha else histogram.quantile(0))
 
     def best_return(self, task: Task) -> Interval:
         """A bracket on the greatest return. That of a chain is minus the worst of its mirror image."""
         if self.narrow_quantile(1, None, task) or not self._unroll(FEW_OUTCOMES, task):
-            return meet(self.quantile(1), self._lattice(task).facts.quantile(1) if not self.atoms else EVERYTHING)
+            return meet(self.quantile(1), self._lattice(task).bounds.quantile(1) if not self.atoms else EVERYTHING)
         assert self._chain is not None
         chain, table = self._chain, self._chain.table
         source = table.outcome_pair
@@ -191,7 +191,7 @@ class Judge:
         own level, where its thresholds make no jumps.
         """
         rounds, alpha, level = self._lattice(task), question.alpha, -self.plan.budget
-        if not (rounds.shape.quantile(alpha / 2) <= level <= rounds.shape.quantile(1.5 * alpha)):
+        if not (rounds.histogram.quantile(alpha / 2) <= level <= rounds.histogram.quantile(1.5 * alpha)):
             return False
         rounds.narrow(replace(question, one_sided=True, level=level), task, work)
         lower, allowed = self.tail_mean(alpha)[0], rounds.allowed(question, 0.0)
@@ -243,7 +243,7 @@ class Judge:
 
     def _lattice(self, task: Task) -> Rounds:
         if self.rounds is None:
-            if self._chain is not None and not is_tied(*self._played[:2]):
+            if self._chain is not None and not follows_total(*self._played[:2]):
                 self._play_the_chain(task)
             self.rounds = Rounds(*self._played, task)
         return self.rounds
@@ -254,7 +254,7 @@ class Judge:
         def allowed(figure: float) -> float:
             return tol or RELATIVE * max(abs(figure), RELATIVE**2 * max(left.loss, left.gain) * left.sure)
 
-        for ends in worst_return(Subject(plan, course_of(model, plan, left), model.starts, left, allowed), task):
+        for ends in worst_return(Subject(plan, dynamics_of(model, plan, left), model.starts, left, allowed), task):
             lower, upper = self._worst = meet(self._worst, ends)
             if lower == upper or upper - lower <= allowed(max(lower, -upper, 0.0)) < math.inf:
                 return True

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._course import course_of, is_tied
+from cvarlp.evaluation.distribution._dynamics import dynamics_of, follows_total
 from cvarlp.evaluation.distribution._ending import Remainder, reachable
 from cvarlp.evaluation.distribution._exact import WHOLE_WORK
-from cvarlp.evaluation.distribution._passes import Unfit
+from cvarlp.evaluation.distribution._lattice import Unfit
 from cvarlp.evaluation.distribution._plan import Fault, Plan, entries_of
 from cvarlp.evaluation.distribution._walk import GOES_ON, LEFT, Pace, walk
 from cvarlp.evaluation.distribution._whole import whole_walk
@@ -70,7 +70,7 @@ def usage_of(
     """
     task.show("following every path")
     pace = Pace(0.0 if model.horizon or model.depth or model.folded else _FAINT, _EXACT, False)
-    unit = unit_of(model) if is_tied(model, plan) and is_tied(model, rival) else None
+    unit = unit_of(model) if follows_total(model, plan) and follows_total(model, rival) else None
     # Where an array can take over, single paths get less work first.
     for work in (_EXACT / 20, _EXACT) if unit else (_EXACT,):
         found = _tally(model, plan, rival, walk(model, plan, pace._replace(work=work), task, rival), None)
@@ -78,8 +78,8 @@ def usage_of(
             return found
         with suppress(Unfit):
             if unit and work < _EXACT:
-                course = course_of(model, plan, Remainder(0.0, 0.0, True))
-                batches = whole_walk(model, course, unit, WHOLE_WORK, task, rival.budget)
+                dynamics = dynamics_of(model, plan, Remainder(0.0, 0.0, True))
+                batches = whole_walk(model, dynamics, unit, WHOLE_WORK, task, rival.budget)
                 return _tally(model, plan, rival, batches, None)
 
     def sample(count: int) -> WalkResult:

@@ -8,7 +8,7 @@ import pytest
 
 import cvarlp
 from cvarlp.evaluation import _judge
-from cvarlp.evaluation.distribution import _backward, _exact, _passes, _rounds
+from cvarlp.evaluation.distribution import _backward, _exact, _lattice, _rounds
 from tests.endless_truth import random_endless
 from tests.evaluation.distribution.test_brackets import in_rewards, quantile, tracker_of, wild_policy
 from tests.truth import cvar, policy_distribution, random_model, sign
@@ -61,16 +61,16 @@ def test_rare_outcomes_against_following_every_path(seed, way, monkeypatch):
 def test_a_bound_that_is_wrong_on_purpose_is_caught(fault, monkeypatch):
     only_the_lattice(monkeypatch)
 
-    def careless(course, work):
+    def careless(dynamics, work):
         if fault == "remainder":
-            course = course._replace(rest=0 * course.rest, final=course.final + 0.1)
+            dynamics = dynamics._replace(rest=0 * dynamics.rest, final=dynamics.final + 0.1)
         elif fault == "chances":
-            course = course._replace(share=0.99 * course.share)
+            dynamics = dynamics._replace(share=0.99 * dynamics.share)
         else:
             work = work._replace(probe=work.probe._replace(level=work.probe.level + 0.1))
-        return _backward.backward(course, work)
+        return _backward.backward(dynamics, work)
 
-    monkeypatch.setattr(_passes, "backward", careless)
+    monkeypatch.setattr(_lattice, "backward", careless)
     monkeypatch.setattr(_rounds, "_STALL", 0)
     with pytest.raises(AssertionError):
         for seed in range(6):

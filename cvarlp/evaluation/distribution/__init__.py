@@ -1,6 +1,6 @@
 """Bounds on the distribution of a given policy's return: its mean, its quantiles, its CVaR and any chance.
 
-A `Model` and a `Plan` come in, and `Atoms` or `Facts` go out. Read `_plan.py` first, then `_walk.py` and `_rounds.py`.
+A `Model` and a `Plan` come in, and `Atoms` or `Bounds` go out. Read `_plan.py` first, then `_walk.py` and `_rounds.py`.
 `docs/judging.md` has the argument.
 
 Bounds rest on these:
@@ -8,11 +8,11 @@ Bounds rest on these:
 - `_ending` and `_length`: that episodes end, and what is left of one at any step;
 - `_walk`, `_whole`, `_exact` and `_atoms`: following every path, and the figures that this gives;
 - `_chain`: following every budget;
-- `_course` and `_bins`: which choices may apply on a lattice;
+- `_dynamics` and `_bins`: which choices may apply on a lattice;
 - `_closing` and `_backward`: the bounds on a lattice, which `_rounds` adds to the walk's;
-- `_facts`: from those bounds to the figures;
+- `_bounds`: from those bounds to the figures;
 - `_worst`: the worst case.
 
-`_forward`, `_passes`, `_questions` and the sampler in `_rollouts` decide only where the work goes, but for the masses
+`_forward`, `_lattice`, `_questions` and the sampler in `_rollouts` decide only where the work goes, but for the masses
 that `_whole` takes from `_forward`.
 """

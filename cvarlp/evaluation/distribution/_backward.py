@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.evaluation.distribution._closing import CHANCE, Functions, Probe, Rest, close, rest_of, window_of
-from cvarlp.evaluation.distribution._course import Course
+from cvarlp.evaluation.distribution._dynamics import Dynamics
 from cvarlp.evaluation.distribution._forward import FAR, Seeds, span_of
 from cvarlp.support._jit import ZERO, inner, loop, merged, unsigned
 from cvarlp.support._rounding import DRIFT, allowance
@@ -38,7 +38,7 @@ class Sweep(NamedTuple):
 
 
 @loop
-def backward(course: Course, work: Sweep) -> float:
+def backward(dynamics: Dynamics, work: Sweep) -> float:
     """A lower bound on the seeds' part of the expectation, or -inf if halted."""
     here, ahead, coarse, seeds, probe = work.own, work.ahead, work.coarse, work.seeds, work.probe
     windows, spacing, drift = here.windows, here.spacing, work.drift + DRIFT * abs(probe.level)
@@ -46,16 +46,16 @@ def backward(course: Course, work: Sweep) -> float:
     for step in range(max(int(seeds.step[-1]), windows[w - 1].step if w else 0), -1, -1):
         if work.halt[0]:
             return -np.inf
-        weight, latest, outer = course.discount ** float(step), w, _turn_to(coarse, outer, step + 1)
+        weight, latest, outer = dynamics.discount ** float(step), w, _turn_to(coarse, outer, step + 1)
         while w and windows[w - 1].step == step:
             w -= 1
             here.current[windows[w].node] = w
-            _back_up(course, probe, drift, w, ahead, coarse, work.total)
+            _back_up(dynamics, probe, drift, w, ahead, coarse, work.total)
         outer = _turn_to(coarse, outer, step)
         for i in range(w, latest):
             node, values = windows[i].node, here.value[here.at[i] : here.at[i] + windows[i].count]
             if step % _LIFT == 0:
-                rest, floor = rest_of(course, node, step, weight, drift), work.total[: len(values)]
+                rest, floor = rest_of(dynamics, node, step, weight, drift), work.total[: len(values)]
                 _lift(
                     probe, rest, coarse, window_of(coarse, node, step), float(windows[i].first), spacing, values, floor
                 )
@@ -63,7 +63,7 @@ def backward(course: Course, work: Sweep) -> float:
         while seed and seeds.step[seed - 1] == step:
             seed -= 1
             node, x, best, scale = seeds.node[seed], seeds.total[seed], -np.inf, 0.0
-            rest, one = rest_of(course, node, step, weight, drift + DRIFT * abs(x)), work.total[:1]
+            rest, one = rest_of(dynamics, node, step, weight, drift + DRIFT * abs(x)), work.total[:1]
             for functions in here, coarse:
                 one[0] = 0.0
                 scale += _outside(probe, rest, functions, window_of(functions, node, step), x, 0.0, 1.0, one)
@@ -84,20 +84,20 @@ def _turn_to(functions: Functions, unseen: int, step: int) -> int:
 
 @inner
 def _back_up(
-    course: Course, probe: Probe, drift: float, i: int, ahead: Functions, coarse: Functions, total: Floats
+    dynamics: Dynamics, probe: Probe, drift: float, i: int, ahead: Functions, coarse: Functions, total: Floats
 ) -> None:
     """Fill the values of window i."""
-    table, choices, spacing, window = course.table, course.choices, ahead.spacing, ahead.windows[i]
+    table, choices, spacing, window = dynamics.table, dynamics.choices, ahead.spacing, ahead.windows[i]
     step, first, values = window.step, window.first, ahead.value[ahead.at[i] : ahead.at[i] + window.count]
     row, weight, later = (
-        step * course.stride + window.node,
-        course.discount ** float(step),
-        course.discount ** float(step + 1),
+        step * dynamics.stride + window.node,
+        dynamics.discount ** float(step),
+        dynamics.discount ** float(step + 1),
     )
     for k in range(len(values)):
         values[k] = np.inf
     for choice in range(choices.rows[row], choices.rows[row + 1]):
-        left, right = span_of(course, choice, weight, spacing, drift)
+        left, right = span_of(dynamics, choice, weight, spacing, drift)
         begin, end = max(int(np.floor(left)), first), min(int(np.ceil(right)), first + len(values) - 1) + 1
         if begin >= end:
             continue
@@ -105,13 +105,13 @@ def _back_up(
         for k in range(len(sums)):
             sums[k] = 0.0
         for entry in range(choices.entries[choice], choices.entries[choice + 1]):
-            for o in range(table.outcomes[course.pair[entry]], table.outcomes[course.pair[entry] + 1]):
+            for o in range(table.outcomes[dynamics.pair[entry]], table.outcomes[dynamics.pair[entry] + 1]):
                 node, chance, shift = (
                     table.successor[o],
-                    course.share[entry] * table.probability[o],
+                    dynamics.share[entry] * table.probability[o],
                     weight * table.reward[o],
                 )
-                rest = rest_of(course, node, step + 1, later, drift + DRIFT * abs(shift))
+                rest = rest_of(dynamics, node, step + 1, later, drift + DRIFT * abs(shift))
                 places = window_of(ahead, node, step + 1), window_of(coarse, node, step + 1)
                 size += chance * _add(probe, rest, ahead, coarse, places, begin + shift / spacing, chance, sums)
                 terms += 4

@@ -1,4 +1,4 @@
-"""A course for a policy whose budget does not follow from the total so far.
+"""A dynamics for a policy whose budget does not follow from the total so far.
 
 That is so on a grid, under another discount than the policy's own, and where a clipped budget can come back to a
 threshold. A node is then a step, a state and a range that holds the budget of every path to it. Any choice that the
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._course import Course
+from cvarlp.evaluation.distribution._dynamics import Dynamics
 from cvarlp.evaluation.distribution._plan import Choices, Plan, advanced_range
 from cvarlp.model._table import Table
 from cvarlp.support._arguments import GIB
@@ -19,8 +19,10 @@ from cvarlp.support._types import Ints, Records
 _BYTES = 120  # For each outcome of each node.
 
 
-def binned(course: Course, plan: Plan, seeds: Records, bins: float, lightest: float, task: Task) -> tuple[Course, Ints]:
-    """The course from the `seeds` on, which are paths by rising step, and the node of each.
+def binned(
+    dynamics: Dynamics, plan: Plan, seeds: Records, bins: float, lightest: float, task: Task
+) -> tuple[Dynamics, Ints]:
+    """The dynamics from the `seeds` on, which are paths by rising step, and the node of each.
 
     Budgets that fall in one of so many `bins` across the thresholds share a node. A node whose discounted mass is
     under `lightest`, by a rough estimate, is not followed.
@@ -36,11 +38,11 @@ def binned(course: Course, plan: Plan, seeds: Records, bins: float, lightest: fl
         new, arrived, weight = (
             seeds[slice(*np.searchsorted(seeds["step"], [step, step + 1]))],
             len(state),
-            course.discount**step,
+            dynamics.discount**step,
         )
         state, mass = np.append(state, new["state"]), np.append(mass, new["mass"])
         least, most = np.append(least, new["budget"]), np.append(most, new["budget"])
-        ended = course.resting[state] | (step == course.horizon)
+        ended = dynamics.resting[state] | (step == dynamics.horizon)
         # Later steps count for less, and get wider bins. So many budgets are clipped that each end has its own.
         key = np.floor((least + most) / 2 / width * np.sqrt(weight))
         key = np.where(most == tracker.low, -np.inf, np.where(least == tracker.high, np.inf, key))
@@ -52,15 +54,15 @@ def binned(course: Course, plan: Plan, seeds: Records, bins: float, lightest: fl
         np.maximum.at(high, node, most)
         state, mass, size = state[first], np.bincount(node, mass, len(first)).astype(float), size + len(first)
         going = np.flatnonzero(~ended[first] & (mass * weight >= lightest))
-        place, choice, low, high = course.choices.meeting(
+        place, choice, low, high = dynamics.choices.meeting(
             plan, step * plan.stride + state[going], low[going], high[going]
         )
-        if (moves + len(choice) * course.table.width) * _BYTES > task.max_memory:
+        if (moves + len(choice) * dynamics.table.width) * _BYTES > task.max_memory:
             limit = f"{task.max_memory / GIB:,.3g} GiB"
             raise Stop(
                 f"following the policy's budgets needs more than the memory limit of {limit}; raise it, or raise tol"
             )
-        source, o, chance = course.outcomes_of(choice)
+        source, o, chance = dynamics.outcomes_of(choice)
         count = np.bincount(going[place], minlength=len(state))
         for parts, part in (
             (states, state),
@@ -70,16 +72,16 @@ def binned(course: Course, plan: Plan, seeds: Records, bins: float, lightest: fl
             (chances, chance),
         ):
             parts.append(part)
-        mass, state = (mass / np.maximum(count, 1))[going[place]][source] * chance, course.table.successor[o]
-        least, most = advanced_range(tracker, low[source], high[source], course.table.reward[o])
+        mass, state = (mass / np.maximum(count, 1))[going[place]][source] * chance, dynamics.table.successor[o]
+        least, most = advanced_range(tracker, low[source], high[source], dynamics.table.reward[o])
         step, moves = step + 1, moves + len(o)
     state, count, o = (np.concatenate(parts) for parts in (states, counts, outcomes))
     rows, total = np.append(0, np.cumsum(count)), int(count.sum())
     first = np.append(0, np.cumsum(np.concatenate(widths)))
-    table = Table(rows, rows, first, np.concatenate(targets), np.concatenate(chances) + 0.0, course.table.reward[o])
+    table = Table(rows, rows, first, np.concatenate(targets), np.concatenate(chances) + 0.0, dynamics.table.reward[o])
     choices = Choices(rows, np.arange(total + 1), np.full(total, -np.inf), np.full(total, np.inf))
-    by_node: dict[str, Any] = {name: getattr(course, name)[state] for name in ("resting", "final", "rest")}
+    by_node: dict[str, Any] = {name: getattr(dynamics, name)[state] for name in ("resting", "final", "rest")}
     draws: dict[str, Any] = {"pair": np.arange(total), "share": np.ones(total)}
-    return course._replace(
+    return dynamics._replace(
         table=table, choices=choices, stride=0, follows=count > 0, **draws, **by_node
     ), np.concatenate(seeded)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._course import Course
+from cvarlp.evaluation.distribution._dynamics import Dynamics
 from cvarlp.support._jit import merged
 from cvarlp.support._rounding import DRIFT, LEAST_SPREAD
 from cvarlp.support._types import Floats, Ints, Records
@@ -25,7 +25,7 @@ class Probe(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """What is to come, discounted to the start, as `Course` has it. Rounding may add or take up to `drift`."""
+    """What is to come, discounted to the start, as `Dynamics` has it. Rounding may add or take up to `drift`."""
 
     low: float
     high: float
@@ -67,11 +67,11 @@ def window_of(functions: Functions, node: int, step: int) -> int:
 
 
 @merged
-def rest_of(course: Course, node: int, step: int, weight: float, drift: float) -> Rest:
+def rest_of(dynamics: Dynamics, node: int, step: int, weight: float, drift: float) -> Rest:
     """What is to come from a node at a step whose discount is `weight`, for a total that is off by up to `drift`."""
-    low, high, spread, sure = course.rest[node, 0], course.rest[node, 1], course.rest[node, 2], course.sure
-    if course.resting[node] or step == course.horizon:
-        low, high, spread, sure = course.final[node], course.final[node], 0.0, True
+    low, high, spread, sure = dynamics.rest[node, 0], dynamics.rest[node, 1], dynamics.rest[node, 2], dynamics.sure
+    if dynamics.resting[node] or step == dynamics.horizon:
+        low, high, spread, sure = dynamics.final[node], dynamics.final[node], 0.0, True
     low, high, spread = weight * low, weight * high, weight * spread * (1 + DRIFT) + LEAST_SPREAD
     return Rest(low, high, spread, sure, drift + DRIFT * (abs(low) + abs(high)))
 

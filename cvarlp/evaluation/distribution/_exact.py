@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from cvarlp.evaluation.distribution._atoms import Atoms
-from cvarlp.evaluation.distribution._course import course_of, is_tied
+from cvarlp.evaluation.distribution._dynamics import dynamics_of, follows_total
 from cvarlp.evaluation.distribution._ending import Remainder
-from cvarlp.evaluation.distribution._passes import Unfit
+from cvarlp.evaluation.distribution._lattice import Unfit
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.evaluation.distribution._walk import LEFT, Pace, mass_error, stops_of
 from cvarlp.evaluation.distribution._whole import whole_walk
@@ -30,10 +30,10 @@ def exact_atoms(model: Model, plan: Plan, left: Remainder, effort: float, task: 
     rest = stops.paths[stops.paths["fate"] == LEFT]
     if not len(rest) or (not bounded and rest["mass"] @ model.discount ** rest["step"] < _FINISHED):
         return Atoms.of(model, stops.paths, left, stops.error)
-    if unit and is_tied(model, plan):
+    if unit and follows_total(model, plan):
         with suppress(Unfit):
             work = min(effort * WHOLE_WORK, task.max_memory / _BYTES * 1000)
-            paths = np.concatenate(list(whole_walk(model, course_of(model, plan, left), unit, work, task)))
+            paths = np.concatenate(list(whole_walk(model, dynamics_of(model, plan, left), unit, work, task)))
             steps = int(paths["step"].max())
             # At each step a total is fed by at most one total of each state, along each outcome.
             return Atoms.of(model, paths, left, mass_error(model, plan, steps, steps * model.size))

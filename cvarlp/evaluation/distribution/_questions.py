@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.evaluation.distribution._atoms import Interval
+from cvarlp.evaluation.distribution._bounds import Bounds
 from cvarlp.evaluation.distribution._closing import CHANCE, MEAN, SHORTFALL
-from cvarlp.evaluation.distribution._facts import Facts
 from cvarlp.support._types import Floats
 
 RELATIVE = 1e-3  # Of the figure's size.
@@ -70,18 +70,18 @@ class Mean:
 
     tol: float | None = None
 
-    def known(self, facts: Facts) -> Interval:
-        return facts.mean
+    def known(self, bounds: Bounds) -> Interval:
+        return bounds.mean
 
-    def guess(self, shape: Histogram) -> float:
-        return shape.mean
+    def guess(self, histogram: Histogram) -> float:
+        return histogram.mean
 
     def allowed(self, size: float) -> float:
         """The widest bracket to accept for a figure of this size."""
         return self.tol or RELATIVE * size
 
-    def wanted(self, shape: Histogram, facts: Facts, allowed: float) -> Wanted:
-        return Wanted(MEAN, _both(0.0), allowed, 4 * _smooth(shape, allowed))
+    def wanted(self, histogram: Histogram, bounds: Bounds, allowed: float) -> Wanted:
+        return Wanted(MEAN, _both(0.0), allowed, 4 * _smooth(histogram, allowed))
 
 
 @dataclass(frozen=True)
@@ -98,23 +98,25 @@ class Tail(Mean):
     level: float | None = None
     by_slopes: bool = False
 
-    def known(self, facts: Facts) -> Interval:
-        return facts.tail_mean(self.alpha)
+    def known(self, bounds: Bounds) -> Interval:
+        return bounds.tail_mean(self.alpha)
 
-    def guess(self, shape: Histogram) -> float:
-        return shape.tail_mean(self.alpha)
+    def guess(self, histogram: Histogram) -> float:
+        return histogram.tail_mean(self.alpha)
 
-    def wanted(self, shape: Histogram, facts: Facts, allowed: float) -> Wanted:
-        alpha, smooth = self.alpha, _smooth(shape, allowed)
-        drop, middle = _DROP * allowed / (3 if self.by_slopes else 1), sum(facts.quantile(alpha)) / 2
+    def wanted(self, histogram: Histogram, bounds: Bounds, allowed: float) -> Wanted:
+        alpha, smooth = self.alpha, _smooth(histogram, allowed)
+        drop, middle = _DROP * allowed / (3 if self.by_slopes else 1), sum(bounds.quantile(alpha)) / 2
         if self.one_sided:
-            level = shape.quantile(alpha) if self.level is None else self.level
+            level = histogram.quantile(alpha) if self.level is None else self.level
             return Wanted(SHORTFALL, _both(level), alpha * allowed, 1.4 * smooth)
-        if self.by_slopes and math.isfinite(middle) and (climb := facts.climb(middle, alpha)) < allowed / 2:
+        if self.by_slopes and math.isfinite(middle) and (climb := bounds.climb(middle, alpha)) < allowed / 2:
             return Wanted(SHORTFALL, _both(middle), alpha * (allowed - climb), smooth)
         # Beyond the totals g goes on straight.
-        x = np.concatenate([[shape.totals[0] - drop], shape.totals, [shape.totals[-1] + drop * alpha / (1 - alpha)]])
-        g = np.append(0, np.cumsum(np.diff(x) * (1 - np.append(0, np.cumsum(shape.mass)) / alpha)))
+        x = np.concatenate(
+            [[histogram.totals[0] - drop], histogram.totals, [histogram.totals[-1] + drop * alpha / (1 - alpha)]]
+        )
+        g = np.append(0, np.cumsum(np.diff(x) * (1 - np.append(0, np.cumsum(histogram.mass)) / alpha)))
         peak = int(g.argmax())
         left, right = (float(np.interp(drop, g[peak] - g[side], x[side])) for side in (np.s_[peak::-1], np.s_[peak:]))
         if self.by_slopes:
@@ -128,18 +130,18 @@ class Quantile(Mean):
 
     alpha: float = 1.0
 
-    def known(self, facts: Facts) -> Interval:
-        return facts.quantile(self.alpha)
+    def known(self, bounds: Bounds) -> Interval:
+        return bounds.quantile(self.alpha)
 
-    def guess(self, shape: Histogram) -> float:
-        return shape.quantile(self.alpha)
+    def guess(self, histogram: Histogram) -> float:
+        return histogram.quantile(self.alpha)
 
-    def wanted(self, shape: Histogram, facts: Facts, allowed: float) -> Wanted:
-        middle, alpha = self.guess(shape), self.alpha
-        half = max(0.45 * allowed, float(facts.unit or 0) / 2)
+    def wanted(self, histogram: Histogram, bounds: Bounds, allowed: float) -> Wanted:
+        middle, alpha = self.guess(histogram), self.alpha
+        half = max(0.45 * allowed, float(bounds.unit or 0) / 2)
         probes = _both(middle - half, middle + half)
-        gap = min(alpha - shape.chance(middle - half), shape.chance(middle + half) - alpha)
-        return Wanted(CHANCE, probes, 2 * max(gap, RELATIVE**2 * alpha), min(_smooth(shape, allowed), half))
+        gap = min(alpha - histogram.chance(middle - half), histogram.chance(middle + half) - alpha)
+        return Wanted(CHANCE, probes, 2 * max(gap, RELATIVE**2 * alpha), min(_smooth(histogram, allowed), half))
 
 
 @dataclass(frozen=True)
@@ -148,26 +150,26 @@ class Chance(Mean):
 
     level: float = 0.0
 
-    def known(self, facts: Facts) -> Interval:
-        return facts.chance(self.level)
+    def known(self, bounds: Bounds) -> Interval:
+        return bounds.chance(self.level)
 
-    def guess(self, shape: Histogram) -> float:
-        return shape.chance(self.level)
+    def guess(self, histogram: Histogram) -> float:
+        return histogram.chance(self.level)
 
     def allowed(self, size: float) -> float:
         return self.tol or min(max(_RARE * min(size, 1 - size), _RAREST), _CHANCE)
 
-    def wanted(self, shape: Histogram, facts: Facts, allowed: float) -> Wanted:
+    def wanted(self, histogram: Histogram, bounds: Bounds, allowed: float) -> Wanted:
         # A sample that has missed every rare outcome shows no spread.
-        spread = shape.deviation or max(abs(self.level - shape.mean), facts.mean[1] - facts.mean[0]) or 1.0
+        spread = histogram.deviation or max(abs(self.level - histogram.mean), bounds.mean[1] - bounds.mean[0]) or 1.0
         spacing = 4 * spread * max(allowed, _CHANCE) if self.tol is None else 4 * spread * allowed
-        return Wanted(CHANCE, _both(facts.level_for(self.level)), allowed, max(spacing, spread / 1000))
+        return Wanted(CHANCE, _both(bounds.level_for(self.level)), allowed, max(spacing, spread / 1000))
 
 
 def _both(*levels: float) -> list[tuple[float, float]]:
     return [(level, side) for level in levels for side in (1.0, -1.0)]
 
 
-def _smooth(shape: Histogram, allowed: float) -> float:
+def _smooth(histogram: Histogram, allowed: float) -> float:
     """Splitting mass adds about the spacing's square to the variance, and moves a tail by that over the spread."""
-    return math.sqrt(allowed * max(shape.deviation, allowed))
+    return math.sqrt(allowed * max(histogram.deviation, allowed))

@@ -13,12 +13,12 @@ import numpy as np
 
 from cvarlp.evaluation.distribution._atoms import Atoms
 from cvarlp.evaluation.distribution._bins import binned
+from cvarlp.evaluation.distribution._bounds import Bounds
 from cvarlp.evaluation.distribution._closing import CHANCE, MEAN, Probe
-from cvarlp.evaluation.distribution._course import course_of, is_tied, with_moments
+from cvarlp.evaluation.distribution._dynamics import dynamics_of, follows_total, with_moments
 from cvarlp.evaluation.distribution._ending import Remainder
-from cvarlp.evaluation.distribution._facts import Facts
-from cvarlp.evaluation.distribution._forward import Aim, Seeds
-from cvarlp.evaluation.distribution._passes import Pass, Unfit, none
+from cvarlp.evaluation.distribution._forward import Focus, Seeds
+from cvarlp.evaluation.distribution._lattice import ForwardPass, Unfit, none
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.evaluation.distribution._questions import Chance, Histogram, Mean, Quantile, Tail, Wanted
 from cvarlp.evaluation.distribution._rollouts import pilot
@@ -41,7 +41,7 @@ _MOST_GROWTH = 24.0  # Of the number of knots, from one round to the next.
 _NESTED = 2.5  # The least ratio of two spacings at which the finer lattice lies within the coarser.
 _ENOUGH = 0.3  # The share of a gap that is left to the coarser.
 _KEPT = 64  # Bytes for each of its knots and functions, with room for all else.
-_DEAR = 3e8  # Under this work for the mean, any way to a CVaR is quick.
+_COSTLY = 3e8  # Under this work for the mean, any way to a CVaR is quick.
 _FEW = 200  # Knots in a window. With fewer, a coarser lattice saves little.
 _BINS = 32  # Of budgets, at first.
 
@@ -55,56 +55,56 @@ class _Round(NamedTuple):
 
 
 class Rounds:
-    """The `facts` of one policy so far, and the latest estimate of its distribution, `shape`."""
+    """The `bounds` of one policy so far, and the latest estimate of its distribution, `histogram`."""
 
     def __init__(self, model: Model, plan: Plan, left: Remainder, task: Task) -> None:
-        self._model, self._plan, self._left, self._tied = model, plan, left, is_tied(model, plan)
-        self._course = with_moments(course_of(model, plan, left), model, task)
+        self._model, self._plan, self._left, self._follows_total = model, plan, left, follows_total(model, plan)
+        self._dynamics = with_moments(dynamics_of(model, plan, left), model, task)
         loss, gain, sure = left
         support = -loss if sure or not loss else -math.inf, gain if sure or not gain else math.inf
-        low, high, spread = self._course.rest[model.starts].T
-        self.facts = Facts(support, (max(-loss, float(low.min())), min(gain, float(high.max()))), unit_of(model))
+        low, high, spread = self._dynamics.rest[model.starts].T
+        self.bounds = Bounds(support, (max(-loss, float(low.min())), min(gain, float(high.max()))), unit_of(model))
         if spread.all():
-            self.facts.deviation = float(spread.max() + (high.max() - low.min())) * (1 + DRIFT)
+            self.bounds.deviation = float(spread.max() + (high.max() - low.min())) * (1 + DRIFT)
         returns, self._steps = pilot(model, plan, task)
-        self.shape = Histogram.of(returns, np.ones(len(returns)))
-        self.facts.estimate, self._last = self.shape.mean, dict[tuple[Mean, int], _Round]()
+        self.histogram = Histogram.of(returns, np.ones(len(returns)))
+        self.bounds.estimate, self._last = self.histogram.mean, dict[tuple[Mean, int], _Round]()
         self._walked = 0.0
         self._walk_further(_FIRST_WALK * _BY_PATHS, task)
 
     def allowed(self, question: Mean, work: float) -> float:
         """The widest bracket to accept, once so much work has been done."""
-        low, high = question.known(self.facts)
-        size = abs(min(max(question.guess(self.shape), low), high))
+        low, high = question.known(self.bounds)
+        size = abs(min(max(question.guess(self.histogram), low), high))
         if not isinstance(question, Chance):
             least = max(low, -high)  # Once the bracket is narrow, it is no wider than asked of any figure in it.
             size = least if least > 0.99 * size else size
-            size = max(size, self.shape.deviation * (1.0 if work > _PATIENCE else _NEAR_ZERO))
+            size = max(size, self.histogram.deviation * (1.0 if work > _PATIENCE else _NEAR_ZERO))
         return question.allowed(size or _NEAR_ZERO * (self._left.loss + self._left.gain) + 1e-100)
 
     @property
-    def is_dear(self) -> bool:
+    def is_costly(self) -> bool:
         """Whether even the mean has taken a lot of work."""
-        return (last := self._last.get((Mean(), MEAN))) is not None and last.work > _DEAR
+        return (last := self._last.get((Mean(), MEAN))) is not None and last.work > _COSTLY
 
     def jumps(self, question: Tail) -> bool:
         """Whether the thresholds would set the spacing for a CVaR, to judge by what they have cost the mean."""
         last, allowed = self._last.get((Mean(), MEAN)), self.allowed(question, 0.0)
-        spacing = question.wanted(self.shape, self.facts, allowed).spacing / math.sqrt(self._steps)
-        return last is not None and self.is_dear and last.gap / last.spacing * spacing > allowed
+        spacing = question.wanted(self.histogram, self.bounds, allowed).spacing / math.sqrt(self._steps)
+        return last is not None and self.is_costly and last.gap / last.spacing * spacing > allowed
 
     def narrow(self, question: Mean, task: Task, most_work: float = math.inf) -> bool:
-        """Add to the facts until they answer the question, or no more is gained; return which. Raises `Stop`."""
+        """Add to the bounds until they answer the question, or no more is gained; return which. Raises `Stop`."""
         work, idle, one_sided = 0.0, 0, isinstance(question, Tail) and question.one_sided
         while True:
-            (low, high), allowed = question.known(self.facts), self.allowed(question, work)
-            wanted = question.wanted(self.shape, self.facts, allowed)
+            (low, high), allowed = question.known(self.bounds), self.allowed(question, work)
+            wanted = question.wanted(self.histogram, self.bounds, allowed)
             last = self._last.get(key := (replace(question, tol=None), wanted.kind))
             if high - low <= allowed or (one_sided and last and last.gap <= wanted.gap):
                 return True
             spacing, growth = wanted.spacing / math.sqrt(self._steps), 1.0
             if last:
-                # Thresholds cost in proportion to the spacing. Near the aim, its square may count for more.
+                # Thresholds cost in proportion to the spacing. Near the goal, its square may count for more.
                 ratio = last.gap / wanted.gap if last.gap < math.inf else 2.0
                 growth = min(max(1.3 * ratio ** (0.8 if ratio < 2 else 1.15), 1.4), 2 if idle else _MOST_GROWTH)
                 if last.work > _PATIENCE and last.spacing > spacing:  # A lattice that was too coarse tells little.
@@ -114,35 +114,35 @@ class Rounds:
                 self._walk_further(last.work * 20**idle, task)
             task.show(f"the policy's bracket is {(high - low) / allowed:,.3g} times too wide")
             done = self._round(question, allowed, last.spacing / growth if last else spacing, not last, task)
-            before, (low, high) = high - low, question.known(self.facts)
+            before, (low, high) = high - low, question.known(self.bounds)
             gained = not last or wanted.gap / 10 < done.gap < 0.8 * last.gap or high - low < 0.8 * before
             self._last[key], work, idle = done, work + done.work, 0 if gained else idle + 1
 
     def _round(self, question: Mean, allowed: float, spacing: float, first: bool, task: Task) -> _Round:
-        stops, wanted = self._stops, question.wanted(self.shape, self.facts, allowed)
+        stops, wanted = self._stops, question.wanted(self.histogram, self.bounds, allowed)
         ended = stops.paths["fate"] == ENDED
         atoms, seeds = Atoms.of(self._model, stops.paths[ended], self._left, stops.error), stops.paths[~ended]
         # Where only the thresholds call for a fine lattice, a coarse one serves everywhere else.
         usual = wanted.spacing / math.sqrt(self._steps)
         coarse = usual / max(2.0, (usual / spacing) ** 0.4)
-        nested = coarse > _NESTED * spacing and self._tied
+        nested = coarse > _NESTED * spacing and self._follows_total
         pushed = self._forward(seeds, wanted, coarse if nested else spacing, first, task) if len(seeds) else None
         if pushed and nested and pushed.knots * len(wanted.probes) * _KEPT > task.max_memory:
             pushed, nested = self._forward(seeds, wanted, spacing, first, task), False
         self._estimate(atoms, pushed, wanted.kind, isinstance(question, Tail | Quantile))
-        if (placed := question.wanted(self.shape, self.facts, allowed)).kind == wanted.kind:
+        if (placed := question.wanted(self.histogram, self.bounds, allowed)).kind == wanted.kind:
             wanted = placed
         probes = [Probe(wanted.kind, float(level), side) for level, side in wanted.probes]
         found, work = [0.0] * len(probes), 0.0
         if pushed:
             # The closing bounds of a mean are near enough that a dear lattice can do without the halo at first.
-            if wanted.kind != MEAN or pushed.now["work"] < _DEAR / 10 or not (first or nested):
-                pushed = pushed.with_halo(pushed.aim)
+            if wanted.kind != MEAN or pushed.now["work"] < _COSTLY / 10 or not (first or nested):
+                pushed = pushed.with_halo(pushed.focus)
             # A coarse lattice has to allow for the drift that a path brings along from the fine one.
             drift = _drift(pushed, stops)
             (found, kept), work = pushed.bounds(probes, 4 * drift, keep=nested), float(pushed.now["work"])
             if nested:
-                pushed = pushed.finer(min(self._aligned(spacing), pushed.aim.spacing), kept, _ENOUGH * wanted.gap)
+                pushed = pushed.finer(min(self._aligned(spacing), pushed.focus.spacing), kept, _ENOUGH * wanted.gap)
                 own, work = _drift(pushed, stops), work + float(pushed.now["work"])
                 found = pushed.bounds(probes, own, kept if own <= 3 * drift else ())[0]
         rows = {probe.level: [-math.inf, math.inf] for probe in probes}
@@ -156,44 +156,44 @@ class Rounds:
         self._record(wanted.kind, [(level, lower, upper) for level, (lower, upper) in rows.items()])
         gap = float(max(upper - lower for lower, upper in rows.values()))
         if nested and wanted.kind == MEAN and gap < 2 * wanted.gap:  # Then it beats the coarse forward pass.
-            self.facts.estimate = sum(self.facts.mean) / 2
+            self.bounds.estimate = sum(self.bounds.mean) / 2
         return _Round(
-            pushed.aim.spacing if pushed else spacing, gap, work * (len(probes) + 1) + _BY_PATHS * self._walked / 8
+            pushed.focus.spacing if pushed else spacing, gap, work * (len(probes) + 1) + _BY_PATHS * self._walked / 8
         )
 
-    def _estimate(self, atoms: Atoms, pushed: Pass | None, kind: int, for_a_tail: bool) -> None:
+    def _estimate(self, atoms: Atoms, pushed: ForwardPass | None, kind: int, for_a_tail: bool) -> None:
         totals, mass = (atoms.low + atoms.high) / 2, atoms.mass
         if kind == MEAN:
-            self.facts.estimate = float(mass @ totals) + (float(pushed.now["mean"]) if pushed else 0.0)
+            self.bounds.estimate = float(mass @ totals) + (float(pushed.now["mean"]) if pushed else 0.0)
         if pushed:
             room = pushed.room
             bins = room.origin + room.width * np.arange(len(room.ends))
             bins[0] += pushed.now["under"] / (room.ends[0] or 1.0)
             totals, mass = np.append(totals, bins), np.append(mass, room.ends)
-        if for_a_tail or not self.shape.deviation:  # Other lattices close too soon to place a level.
-            self.shape = Histogram.of(totals, mass)
+        if for_a_tail or not self.histogram.deviation:  # Other lattices close too soon to place a level.
+            self.histogram = Histogram.of(totals, mass)
 
-    def _forward(self, paths: Records, wanted: Wanted, spacing: float, first: bool, task: Task) -> Pass:
+    def _forward(self, paths: Records, wanted: Wanted, spacing: float, first: bool, task: Task) -> ForwardPass:
         """The `first` pass for a question takes a coarser lattice if this one is dear."""
-        course, nodes, shape = self._course, paths["state"].copy(), self.shape
+        dynamics, nodes, histogram = self._dynamics, paths["state"].copy(), self.histogram
         fineness = max(wanted.spacing / math.sqrt(self._steps) / spacing, 1.0)
         loss = _CLOSING * wanted.gap / math.sqrt(fineness)
         spacing = self._aligned(spacing)
-        if not self._tied:
+        if not self._follows_total:
             scale, bins = (
-                1.0 if wanted.kind == CHANCE else float(np.max(course.rest @ [-1.0, 1.0, 1.0])),
+                1.0 if wanted.kind == CHANCE else float(np.max(dynamics.rest @ [-1.0, 1.0, 1.0])),
                 _BINS * fineness,
             )
-            lightest = loss / (scale + loss) / bins / self._steps / len(course.resting)
-            course, nodes = binned(course, self._plan, paths, bins, lightest, task)
-        levels, spread = [level for level, _ in wanted.probes], shape.deviation + spacing
+            lightest = loss / (scale + loss) / bins / self._steps / len(dynamics.resting)
+            dynamics, nodes = binned(dynamics, self._plan, paths, bins, lightest, task)
+        levels, spread = [level for level, _ in wanted.probes], histogram.deviation + spacing
         doubt = spread * (0.2 if first else 0.02)  # How far the levels may yet move.
-        zone, nothing = (min(levels) - doubt, max(levels) + doubt), none(len(course.resting))
-        aim = Aim(spacing, wanted.kind, *zone, loss, loss, self._steps, False, nothing)
+        zone, nothing = (min(levels) - doubt, max(levels) + doubt), none(len(dynamics.resting))
+        focus = Focus(spacing, wanted.kind, *zone, loss, loss, self._steps, False, nothing)
         seeds = Seeds(paths["step"].astype(float), nodes, (paths["least"] + paths["most"]) / 2, paths["mass"].copy())
-        ends = shape.quantile(1e-9) - 4 * spread, shape.quantile(1 - 1e-6) + 4 * spread
+        ends = histogram.quantile(1e-9) - 4 * spread, histogram.quantile(1 - 1e-6) + 4 * spread
         with suppress(Unfit):
-            pushed = Pass(course, aim, seeds, *ends, task, 0.0 if first and spacing < spread / 2 else None)
+            pushed = ForwardPass(dynamics, focus, seeds, *ends, task, 0.0 if first and spacing < spread / 2 else None)
             if all(
                 not first or pushed.now["work"] < _FIRST_WORK or pushed.knots < _FEW * len(pushed.windows)
                 for _ in pushed.slices()
@@ -203,7 +203,7 @@ class Rounds:
 
     def _aligned(self, spacing: float) -> float:
         """A spacing that divides the totals' unit, if it is that fine. Then no mass is split."""
-        unit = float(self.facts.unit or 0)
+        unit = float(self.bounds.unit or 0)
         return unit * 2.0 ** round(math.log2(spacing / unit)) if spacing < unit / 2 else spacing
 
     def _walk_further(self, work: float, task: Task) -> None:
@@ -215,19 +215,19 @@ class Rounds:
             self._walked, self._stops = most, stops_of(self._model, self._plan, Pace(lightest, 15 * most), task)
 
     def _record(self, kind: int, rows: list[tuple[float, float, float]]) -> None:
-        facts = self.facts
+        bounds = self.bounds
         if kind == MEAN:
-            facts.mean = max(facts.mean[0], rows[0][1]), min(facts.mean[1], rows[0][2])
+            bounds.mean = max(bounds.mean[0], rows[0][1]), min(bounds.mean[1], rows[0][2])
         elif kind == CHANCE:
-            facts.add_chances(np.array(rows))
+            bounds.add_chances(np.array(rows))
         elif np.isfinite(rows).all():
-            facts.add_shortfalls(rows)
+            bounds.add_shortfalls(rows)
 
 
-def _drift(pushed: Pass, stops: Stops) -> float:
+def _drift(pushed: ForwardPass, stops: Stops) -> float:
     """How far rounding can have moved a total on the lattice, or the budget that goes with it, from the true total."""
     windows = pushed.windows
     knots = float(np.maximum(-windows["first"], windows["first"] + windows["count"]).max(initial=0))
-    reach = max(stops.reach, knots * pushed.aim.spacing) + abs(pushed.course.budget)
+    reach = max(stops.reach, knots * pushed.focus.spacing) + abs(pushed.dynamics.budget)
     left = stops.paths[stops.paths["fate"] != ENDED]
     return 2 * DRIFT * (float(pushed.now["step"]) + 1) * reach + float((left["most"] - left["least"]).max())

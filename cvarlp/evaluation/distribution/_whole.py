@@ -6,9 +6,9 @@ from fractions import Fraction
 import numpy as np
 
 from cvarlp.evaluation.distribution._closing import MEAN
-from cvarlp.evaluation.distribution._course import Course
-from cvarlp.evaluation.distribution._forward import Aim, Seeds
-from cvarlp.evaluation.distribution._passes import Pass, Unfit, none
+from cvarlp.evaluation.distribution._dynamics import Dynamics
+from cvarlp.evaluation.distribution._forward import Focus, Seeds
+from cvarlp.evaluation.distribution._lattice import ForwardPass, Unfit, none
 from cvarlp.evaluation.distribution._walk import ENDED, GOES_ON, LEFT, PATH
 from cvarlp.model._model import Model
 from cvarlp.model._table import owners
@@ -26,7 +26,7 @@ _RECORD = 100  # The same for one path that is handed out.
 
 
 def whole_walk(
-    model: Model, course: Course, unit: Fraction, work: float, task: Task, rival: float | None = None
+    model: Model, dynamics: Dynamics, unit: Fraction, work: float, task: Task, rival: float | None = None
 ) -> Iterator[Records]:
     """Yield the paths that stop; or every path, as `walk` does, if given a `rival`'s first budget. Both must be tied.
 
@@ -37,9 +37,9 @@ def whole_walk(
         raise Unfit
     most = work / min(last or _LONG, _LONG) / (10 + model.table.width)  # Knots in one step.
     seeds = Seeds(np.zeros(len(starts)), starts, np.zeros(len(starts)), model.start[starts])
-    pushed = Pass(
-        course,
-        Aim(size, MEAN, 0.0, 0.0, 0.0, 0.0, 1.0, True, none(len(course.resting))),
+    pushed = ForwardPass(
+        dynamics,
+        Focus(size, MEAN, 0.0, 0.0, 0.0, 0.0, 1.0, True, none(len(dynamics.resting))),
         seeds,
         0.0,
         0.0,
@@ -47,20 +47,22 @@ def whole_walk(
         most,
     )
     inexact = 0.0 if model.return_unit else SAME_REWARD * max(map(abs, model.reward_range))
-    exact_budgets = bool(model.return_unit and binary_unit(np.array([course.budget])))
-    knots, nodes, steps = _thresholds(course, size, exact_budgets)
-    faint, before, extra, reach = float(model.table.probability.min() * course.share.min()), 0.0, 0.0, 0.0
+    exact_budgets = bool(model.return_unit and binary_unit(np.array([dynamics.budget])))
+    knots, nodes, steps = _thresholds(dynamics, size, exact_budgets)
+    faint, before, extra, reach = float(model.table.probability.min() * dynamics.share.min()), 0.0, 0.0, 0.0
     for step, _ in enumerate(pushed.slices(0.0)):
         windows = pushed.windows[pushed.now["latest"] :]
         node, first, count = windows["node"], windows["first"], windows["count"]
         at, mass = np.cumsum(count) - count, pushed.room.mass[: count.sum()]
         if not len(node):
             break
-        ended = course.resting[node] | (step == course.horizon)
+        ended = dynamics.resting[node] | (step == dynamics.horizon)
         reach = max(reach, float(np.maximum(-first, first + count).max()))
         # In knots, how far rounding may have moved a budget, or the place of a threshold.
-        drift = DRIFT * (reach + abs(course.budget) / size) * (1 if exact_budgets else step + 1) + step * inexact / size
-        own = slice(*np.searchsorted(steps, [step, step + 1])) if course.stride else slice(None)
+        drift = (
+            DRIFT * (reach + abs(dynamics.budget) / size) * (1 if exact_budgets else step + 1) + step * inexact / size
+        )
+        own = slice(*np.searchsorted(steps, [step, step + 1])) if dynamics.stride else slice(None)
         near = np.abs(knots[own] - np.rint(knots[own])) <= drift
         met = near.any() and _is_met(np.rint(knots[own][near]), nodes[own][near], windows[~ended], at[~ended], mass)
         if met or drift >= _NEAR:
@@ -74,7 +76,7 @@ def whole_walk(
         paths["fate"] = np.repeat(np.where(ended, ENDED, LEFT if over else GOES_ON)[shown], count[shown])
         total = ranges(first[shown], count[shown]) * size
         error = step * inexact + (0.0 if model.return_unit else DRIFT * np.abs(total))
-        paths["budget"], paths["least"], paths["most"] = course.budget + total, total - error, total + error
+        paths["budget"], paths["least"], paths["most"] = dynamics.budget + total, total - error, total + error
         paths["rival"] = (rival or 0.0) + total
         yield paths[paths["mass"] > 0]
         if faint > LEAST_MASS:
@@ -88,20 +90,20 @@ def whole_walk(
             break
     if faint <= LEAST_MASS:  # Paths may have underflowed. One that is left at the start, with no mass, holds them all.
         paths = np.zeros(1, PATH)
-        paths["state"], paths["fate"], paths["budget"] = starts[0], LEFT, course.budget
+        paths["state"], paths["fate"], paths["budget"] = starts[0], LEFT, dynamics.budget
         yield paths
 
 
-def _thresholds(course: Course, size: float, exact: bool) -> tuple[Floats, Ints, Ints]:
+def _thresholds(dynamics: Dynamics, size: float, exact: bool) -> tuple[Floats, Ints, Ints]:
     """The thresholds that lie next to a knot: their places in knots, their nodes, and their rising steps.
 
     Where budgets are `exact`, one that lies on a knot leaves no doubt.
     """
-    low = course.choices.low
+    low = dynamics.choices.low
     real = np.flatnonzero(np.isfinite(low))
-    knots = (low[real] - course.budget) / size
-    near = (np.abs(knots - np.rint(knots)) < _NEAR) & ~(exact & (course.budget + np.rint(knots) * size == low[real]))
-    step, node = np.divmod(owners(course.choices.rows)[real[near]], course.stride or len(course.resting))
+    knots = (low[real] - dynamics.budget) / size
+    near = (np.abs(knots - np.rint(knots)) < _NEAR) & ~(exact & (dynamics.budget + np.rint(knots) * size == low[real]))
+    step, node = np.divmod(owners(dynamics.choices.rows)[real[near]], dynamics.stride or len(dynamics.resting))
     return knots[near], node, step
 
 

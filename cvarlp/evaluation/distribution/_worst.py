@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.evaluation.distribution._atoms import Interval
-from cvarlp.evaluation.distribution._course import Course
+from cvarlp.evaluation.distribution._dynamics import Dynamics
 from cvarlp.evaluation.distribution._ending import Remainder
 from cvarlp.evaluation.distribution._plan import Plan, advanced, advanced_range
 from cvarlp.support._rounding import DRIFT
@@ -36,10 +36,10 @@ class Boxes(NamedTuple):
 
 
 class Subject(NamedTuple):
-    """A plan, its course, its start states and its remainder; and the width that is `allowed` for a figure."""
+    """A plan, its dynamics, its start states and its remainder; and the width that is `allowed` for a figure."""
 
     plan: Plan
-    course: Course
+    dynamics: Dynamics
     starts: Ints
     left: Remainder
     allowed: Callable[[float], float]
@@ -53,15 +53,15 @@ def worst_return(subject: Subject, task: Task) -> Iterator[Interval]:
 
 
 def _follow(subject: Subject, bins: int, actual: bool, task: Task) -> float:
-    plan, course, state, (loss, gain, sure), allowed = subject
+    plan, dynamics, state, (loss, gain, sure), allowed = subject
     budget, side = np.full(len(state), plan.budget), 1.0 if actual else -1.0
     boxes, worst, step = Boxes(state, budget, budget, np.zeros(len(state)), -budget), math.inf, 0
-    doomed, before = _doomed(plan, course) if actual and not sure else np.zeros(len(course.resting), bool), None
+    doomed, before = _doomed(plan, dynamics) if actual and not sure else np.zeros(len(dynamics.resting), bool), None
     while True:
         task.check()
-        weight = course.discount**step
-        ended = course.resting[boxes.state] | (step == course.horizon)
-        paid = weight * course.final[boxes.state[ended]]
+        weight = dynamics.discount**step
+        ended = dynamics.resting[boxes.state] | (step == dynamics.horizon)
+        paid = weight * dynamics.final[boxes.state[ended]]
         worst = min(worst, float(_outward(boxes.total[ended], paid, side).min(initial=math.inf)))
         boxes = Boxes(*(column[~ended] for column in boxes))
         if not len(boxes.state):
@@ -73,13 +73,13 @@ def _follow(subject: Subject, bins: int, actual: bool, task: Task) -> float:
             return -math.inf
         if not sure and before is not None:
             # Nothing depends on the step, so the boxes need only grow until they hold all that follows them.
-            boxes = _merged(plan, course, Boxes(*map(np.append, before, boxes)), 0, 1.0, bins, actual)[0]
+            boxes = _merged(plan, dynamics, Boxes(*map(np.append, before, boxes)), 0, 1.0, bins, actual)[0]
             if all(map(np.array_equal, before, boxes)):
                 return worst
-            if step > _LAPS * len(course.resting) + 1000:
+            if step > _LAPS * len(dynamics.resting) + 1000:
                 return worst if actual else -math.inf
-        before, choice = _merged(plan, course, boxes, step, weight, bins, actual)
-        moved = _moved(plan, course, before, choice, weight, side, task.max_memory / _BYTES)
+        before, choice = _merged(plan, dynamics, boxes, step, weight, bins, actual)
+        moved = _moved(plan, dynamics, before, choice, weight, side, task.max_memory / _BYTES)
         if moved is None:
             return worst if actual else -math.inf
         boxes, step = moved, step + 1
@@ -90,10 +90,12 @@ def _outward(total: Floats, more: Floats | float, side: float) -> Floats:
 
 
 def _merged(
-    plan: Plan, course: Course, boxes: Boxes, step: int, weight: float, bins: int, actual: bool
+    plan: Plan, dynamics: Dynamics, boxes: Boxes, step: int, weight: float, bins: int, actual: bool
 ) -> tuple[Boxes, Ints]:
     """Split the boxes at the thresholds, and keep one for each bin of each choice; also return their choices."""
-    place, choice, least, most = course.choices.meeting(plan, step * plan.stride + boxes.state, boxes.least, boxes.most)
+    place, choice, least, most = dynamics.choices.meeting(
+        plan, step * plan.stride + boxes.state, boxes.least, boxes.most
+    )
     state, total, offset = boxes.state[place], boxes.total[place], boxes.offset[place]
     if not actual:
         total = np.maximum(total, _outward(offset, weight * least, -1.0))
@@ -109,35 +111,35 @@ def _merged(
 
 
 def _moved(
-    plan: Plan, course: Course, boxes: Boxes, choice: Ints, weight: float, side: float, room: float
+    plan: Plan, dynamics: Dynamics, boxes: Boxes, choice: Ints, weight: float, side: float, room: float
 ) -> Boxes | None:
     """None if there would be more than there is `room` for."""
-    table, tracker = course.table, plan.tracker
+    table, tracker = dynamics.table, plan.tracker
     if len(choice) * table.width > room:
         return None
-    source, o, _ = course.outcomes_of(choice)
+    source, o, _ = dynamics.outcomes_of(choice)
     reward, (_, least, most, total, offset) = table.reward[o], (column[source] for column in boxes)
     size, still = np.maximum(-least, most) + np.abs(reward), (reward == 0) & (tracker.grid.discount == 1)
     low, high = advanced_range(tracker, least, most, reward)
     total = _outward(total, weight * reward, side)
     # Rounding and clipping only lower a budget, unless it is lifted to the bottom of its range.
-    tied = (not tracker.grid.top and tracker.grid.discount == course.discount) & (low > tracker.low)
-    boxed = _outward(total, -weight * course.discount * high, -1.0)
+    tied = (not tracker.grid.top and tracker.grid.discount == dynamics.discount) & (low > tracker.low)
+    boxed = _outward(total, -weight * dynamics.discount * high, -1.0)
     offset = np.where(tied, np.maximum(offset - DRIFT * (weight * size + np.abs(offset)) * ~still, boxed), boxed)
     return Boxes(table.successor[o], low, high, total, offset)
 
 
-def _doomed(plan: Plan, course: Course) -> Flags:
+def _doomed(plan: Plan, dynamics: Dynamics) -> Flags:
     """The states on a loop that loses, and on which a budget at the bottom of its range stays there."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    size, tracker = len(course.resting) - 1, plan.tracker
+    size, tracker = len(dynamics.resting) - 1, plan.tracker
     bottom = np.full(size, tracker.low)
-    source, o, _ = course.outcomes_of(course.choices.meeting(plan, np.arange(size), bottom, bottom)[1])
-    reward = course.table.reward[o]
+    source, o, _ = dynamics.outcomes_of(dynamics.choices.meeting(plan, np.arange(size), bottom, bottom)[1])
+    reward = dynamics.table.reward[o]
     stays = (reward <= 0) & (advanced(tracker, bottom[source], reward) == tracker.low)
-    source, target, reward = source[stays], course.table.successor[o[stays]], reward[stays]
+    source, target, reward = source[stays], dynamics.table.successor[o[stays]], reward[stays]
     graph = csr_array((np.ones(len(source)), (source.astype(np.int32), target.astype(np.int32))), (size + 1, size + 1))
     component = connected_components(graph, connection="strong")[1]
     return np.isin(component, component[source[(component[source] == component[target]) & (reward < 0)]])

@@ -13,7 +13,7 @@ from cvarlp.support._types import Floats
 
 
 @dataclass
-class Facts:
+class Bounds:
     """R lies in `support`, and is a multiple of `unit` unless that is None. Its mean lies in `mean`, near `estimate`,
     and its standard deviation is at most `deviation`.
 

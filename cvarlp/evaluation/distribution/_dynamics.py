@@ -15,7 +15,7 @@ from cvarlp.support._task import Task
 from cvarlp.support._types import Flags, Floats, Ints
 
 
-class Course(NamedTuple):
+class Dynamics(NamedTuple):
     """What the kernels need. A node is a state, or one more at rest for idling; `horizon` is -1 if there is none.
 
     Node n at step t has the `choices` of the row ``t * stride + n``, and each entry has a `pair` and its `share` of the
@@ -51,7 +51,7 @@ class Course(NamedTuple):
         return np.arange(len(choice)).repeat(count).repeat(width), outcome, chance
 
 
-def course_of(model: Model, plan: Plan, left: Remainder) -> Course:
+def dynamics_of(model: Model, plan: Plan, left: Remainder) -> Dynamics:
     """For a plan that has been through `with_idling`, and its remainder."""
     table, pair, choices = model.table, plan.pair, Choices.of(plan)
     if (pair < 0).any():
@@ -61,10 +61,10 @@ def course_of(model: Model, plan: Plan, left: Remainder) -> Course:
     rest = np.tile([-left.loss, left.gain, 0.0], (model.size + 1, 1))
     steps = plan.stride, plan.budget, model.discount, model.horizon or -1
     flags = np.append(model.resting, True), np.ones(model.size + 1, bool)
-    return Course(table, choices, pair, plan.probability, *steps, *flags, final, rest, left.sure)
+    return Dynamics(table, choices, pair, plan.probability, *steps, *flags, final, rest, left.sure)
 
 
-def is_tied(model: Model, plan: Plan) -> bool:
+def follows_total(model: Model, plan: Plan) -> bool:
     """Whether the total so far tells which choice applies: the budget is not rounded, and clipping changes none.
 
     A budget that has been clipped at the bottom lies above its unclipped twin. If it can never climb to a threshold,
@@ -105,15 +105,15 @@ def _comes_back(model: Model, budget: float, end: float, rewards: Floats, neares
     return False
 
 
-def with_moments(course: Course, model: Model, task: Task) -> Course:
+def with_moments(dynamics: Dynamics, model: Model, task: Task) -> Dynamics:
     """Bound the mean and the spread of what is to come, however the plan's actions follow each other.
 
     They let a discounted episode be cut far sooner than the range of the rewards does. Other models keep that range.
     """
     if model.horizon is not None or not 0 < model.discount < 1:
-        return course
+        return dynamics
     whole = model.table
-    pairs = np.unique(course.pair[course.pair < len(whole.action)])
+    pairs = np.unique(dynamics.pair[dynamics.pair < len(whole.action)])
     lacking = np.bincount(whole.pair_state[pairs], minlength=model.size) == 0  # The plan never comes there.
     pairs = np.union1d(pairs, whole.pairs[:-1][lacking])
     width = np.diff(whole.outcomes)[pairs]
@@ -134,4 +134,4 @@ def with_moments(course: Course, model: Model, task: Task) -> Course:
     squares = surprise * (surprise + (high - low + noise)[table.successor]) * (1 + DRIFT)
     variance = most(squares, min(model.discount**2 * (1 + DRIFT), model.discount))
     rest = np.column_stack([low, high, np.sqrt(variance) + LEAST_SPREAD])
-    return course._replace(rest=np.vstack([rest, np.zeros(3)]))
+    return dynamics._replace(rest=np.vstack([rest, np.zeros(3)]))

@@ -6,8 +6,8 @@ import numpy as np
 
 from cvarlp.evaluation.distribution._backward import Sweep, backward
 from cvarlp.evaluation.distribution._closing import Functions, Probe
-from cvarlp.evaluation.distribution._course import Course
-from cvarlp.evaluation.distribution._forward import PROGRESS, RUN, WINDOW, Aim, Room, Seeds, forward
+from cvarlp.evaluation.distribution._dynamics import Dynamics
+from cvarlp.evaluation.distribution._forward import PROGRESS, RUN, WINDOW, Focus, Room, Seeds, forward
 from cvarlp.support._arguments import GIB
 from cvarlp.support._task import Stop, Task
 from cvarlp.support._types import Floats
@@ -22,19 +22,26 @@ class Unfit(Exception):
     """This lattice does not suit the work. Another way is to be tried."""
 
 
-class Pass:
+class ForwardPass:
     """A forward pass. Its histogram covers the totals from `low` to `high`.
 
     It is `Unfit` if a step needs over `most` knots, where that is given; otherwise only the memory limit stops it.
     """
 
     def __init__(
-        self, course: Course, aim: Aim, seeds: Seeds, low: float, high: float, task: Task, most: float | None = None
+        self,
+        dynamics: Dynamics,
+        focus: Focus,
+        seeds: Seeds,
+        low: float,
+        high: float,
+        task: Task,
+        most: float | None = None,
     ) -> None:
-        self.course, self.aim, self.seeds, self._task, self._most = course, aim, seeds, task, most
-        nodes, width = len(course.resting), max((high - low) / _BINS, aim.spacing / 4)
+        self.dynamics, self.focus, self.seeds, self._task, self._most = dynamics, focus, seeds, task, most
+        nodes, width = len(dynamics.resting), max((high - low) / _BINS, focus.spacing / 4)
         size = int(min(_FIRST_ROOM, task.max_memory / 4 / _KNOT)) + 3
-        progress, runs = np.zeros(1, PROGRESS), np.empty(len(course.choices.low), RUN)
+        progress, runs = np.zeros(1, PROGRESS), np.empty(len(dynamics.choices.low), RUN)
         progress["step"] = seeds.step[0]
         histogram = np.zeros(int((high - low) / width) + 2), low, width
         by_node = np.empty(nodes, np.int64), np.ones(nodes, np.int64), *np.zeros((2, nodes), np.int64)
@@ -50,7 +57,7 @@ class Pass:
         """Go on to the end, and yield after each slice of work. A slice of 0 is one step. Raises `Stop`."""
         while self.now["latest"] < self.now["windows"] or self.now["step"] <= self.seeds.step[-1]:
             self._task.check()
-            if forward(self.course, self.aim, self.seeds, self.room, self.now["work"] + work):
+            if forward(self.dynamics, self.focus, self.seeds, self.room, self.now["work"] + work):
                 yield
             else:
                 self._grow()
@@ -59,19 +66,19 @@ class Pass:
     def knots(self) -> int:
         return int(self.windows["count"].sum())
 
-    def finer(self, spacing: float, sides: Sequence[Functions], enough: float) -> "Pass":
+    def finer(self, spacing: float, sides: Sequence[Functions], enough: float) -> "ForwardPass":
         """A finished pass on a finer lattice, wherever this one's `sides`, in pairs, are over `enough` apart."""
         widest = np.zeros(len(sides[0].value))
         for lower, upper in zip(sides[::2], sides[1::2], strict=True):
-            bends = spacing / self.aim.spacing / 4 * (lower.bend + upper.bend)
+            bends = spacing / self.focus.spacing / 4 * (lower.bend + upper.bend)
             np.maximum(widest, bends - lower.value - upper.value, out=widest)
         gaps = sides[0].afresh()._replace(value=widest)
-        aim = self.aim._replace(spacing=spacing, enough=enough, coarse=gaps)
-        return self.with_halo(aim)
+        focus = self.focus._replace(spacing=spacing, enough=enough, coarse=gaps)
+        return self.with_halo(focus)
 
-    def with_halo(self, aim: Aim) -> "Pass":
+    def with_halo(self, focus: Focus) -> "ForwardPass":
         """A finished pass from the same seeds, whose windows are better placed and which makes no estimate."""
-        inner = Pass(self.course, aim._replace(halo=True), self.seeds, 0.0, 0.0, self._task)
+        inner = ForwardPass(self.dynamics, focus._replace(halo=True), self.seeds, 0.0, 0.0, self._task)
         for _ in inner.slices():
             continue
         return inner
@@ -83,16 +90,18 @@ class Pass:
 
         Outside its windows, each probe falls back on its own of the `coarse` functions, if any. Raises `Stop`.
         """
-        windows, task, nodes = self.windows, self._task, len(self.course.resting)
+        windows, task, nodes = self.windows, self._task, len(self.dynamics.resting)
         at = np.cumsum(windows["count"]) - windows["count"]
         if not keep and len(at):  # Each step writes over the one after the next.
             at -= at[np.searchsorted(windows["step"], windows["step"])]
             at += windows["step"] % 2 * (at + windows["count"]).max()
 
         def bound(i: int) -> tuple[float, Functions]:
-            own, outer = Functions.room(windows, at, self.aim.spacing, nodes), coarse[i] if coarse else none(nodes)
+            own, outer = Functions.room(windows, at, self.focus.spacing, nodes), coarse[i] if coarse else none(nodes)
             room = own.value.view(np.int64), np.empty(windows["count"].max(initial=1)), task.halt
-            value = backward(self.course, Sweep(probes[i], self.seeds, drift, own, own.afresh(), outer.afresh(), *room))
+            value = backward(
+                self.dynamics, Sweep(probes[i], self.seeds, drift, own, own.afresh(), outer.afresh(), *room)
+            )
             return value if abs(value) < np.inf else -np.inf, own
 
         found = task.map(bound, range(len(probes)))
@@ -101,7 +110,7 @@ class Pass:
 
     def _grow(self) -> None:
         """Double whatever may have run out. The step that found no room has changed nothing else."""
-        room, nodes = self.room, len(self.course.resting)
+        room, nodes = self.room, len(self.dynamics.resting)
         room.low[:], room.high[:] = 1, 0
         listed = self.now["windows"] + nodes > len(room.windows)
         windows, knots = len(room.windows) * (1 + listed), len(room.ahead) * (2 - listed)
