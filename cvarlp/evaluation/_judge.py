@@ -25,8 +25,6 @@ from cvarlp.support._task import Task
 
 EVERYTHING = -math.inf, math.inf
 _TIGHT = 1e-4  # Of a figure's size: the default width where every path or budget can be followed.
-_ROUGH = 5  # Times the default tolerance: what the mean settles for once it has had `_COSTLY` of work.
-_COSTLY, _MEAN_WORK = 3e8, 2e9  # After the second, its bracket is left as it is.
 _LAST_RESORT = 30  # Times the usual work of following every path.
 
 
@@ -61,7 +59,7 @@ class Judge:
     def mean(self) -> float:
         """The best estimate within the bracket."""
         lower, upper = self.tail_mean(1)
-        likely = self.rounds.bounds.estimate if self.rounds else lower / 2 + upper / 2
+        likely = self.rounds.likely_mean if self.rounds else lower / 2 + upper / 2
         return min(max(likely, lower), upper)
 
     def tail_mean(self, alpha: float) -> Interval:
@@ -106,8 +104,8 @@ class Judge:
         if self._is_tight(1, tol):
             return True
         rounds = self._lattice(task)
-        if tol is None and not rounds.narrow(Mean(), task, _COSTLY):
-            return rounds.narrow(Mean(_ROUGH * rounds.allowed(Mean(), math.inf)), task, min(work, _MEAN_WORK))
+        if tol is None:
+            return rounds.settle_the_mean(task, work)
         return rounds.narrow(Mean(tol), task, work) or self._last_resort(1.0, tol, task, work)
 
     def narrow_tail(

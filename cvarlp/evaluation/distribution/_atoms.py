@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._closing import CHANCE, MEAN
+from cvarlp.evaluation.distribution._closing import CHANCE
 from cvarlp.evaluation.distribution._ending import Remainder
 from cvarlp.evaluation.distribution._walk import ENDED
 from cvarlp.model._model import Model
@@ -61,14 +61,12 @@ class Atoms:
         return float(self.mass[~self.ended].sum())
 
     def part(self, kind: int, level: float) -> Interval:
-        """Bounds on these paths' part of an expectation of that `kind`."""
+        """Bounds on these paths' part of a chance or a shortfall, as `kind` says."""
         if kind == CHANCE:
             return self.chance(level, whole=False)
-        low, high = (self.low, self.high) if kind == MEAN else (self.base - level, self.high - level)
-        low, high = (ends if kind == MEAN else np.minimum(ends, 0.0) for ends in (low, high))
-        error = self.error * float(self.mass @ np.maximum(np.abs(low), np.abs(high))) + UNDERFLOW
-        debt = 0.0 if kind == MEAN else self.debt * (1 + self.error)
-        return float(self.mass @ low) - error - debt, float(self.mass @ high) + error
+        low, high = np.minimum(self.base - level, 0.0), np.minimum(self.high - level, 0.0)
+        error = self.error * float(self.mass @ np.maximum(-low, -high)) + UNDERFLOW
+        return float(self.mass @ low) - error - self.debt * (1 + self.error), float(self.mass @ high) + error
 
     def chance(self, level: float, *, whole: bool = True) -> Interval:
         """``P(R < level)``. A path that ends at the level but for rounding meets it, if that rounding is slight."""

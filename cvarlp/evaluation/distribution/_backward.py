@@ -9,7 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._closing import CHANCE, Functions, Probe, Rest, close, rest_of, window_of
+from cvarlp.evaluation.distribution._closing import (
+    CHANCE,
+    MEAN,
+    SHORTFALL,
+    Functions,
+    Probe,
+    Rest,
+    close,
+    rest_of,
+    window_of,
+)
 from cvarlp.evaluation.distribution._dynamics import Dynamics
 from cvarlp.evaluation.distribution._forward import FAR, Seeds, span_of
 from cvarlp.support._jit import ZERO, inner, loop, merged, unsigned
@@ -101,7 +111,7 @@ def _back_up(
         begin, end = max(int(np.floor(left)), first), min(int(np.ceil(right)), first + len(values) - 1) + 1
         if begin >= end:
             continue
-        sums, size, terms = total[: end - begin], 0.0, 0
+        sums, paid, size, terms = total[: end - begin], 0.0, 0.0, 0
         for k in range(len(sums)):
             sums[k] = 0.0
         for entry in range(choices.entries[choice], choices.entries[choice + 1]):
@@ -114,10 +124,11 @@ def _back_up(
                 rest = rest_of(dynamics, node, step + 1, later, drift + DRIFT * abs(shift))
                 places = window_of(ahead, node, step + 1), window_of(coarse, node, step + 1)
                 size += chance * _add(probe, rest, ahead, coarse, places, begin + shift / spacing, chance, sums)
-                terms += 4
-        error, at = allowance(terms, size), begin - first
+                gain = chance * weight * dynamics.amount[o] if probe.kind == MEAN else 0.0
+                paid, size, terms = paid + gain, size + abs(gain), terms + 4
+        more, at = probe.side * paid - allowance(terms, size), begin - first
         for k in range(len(sums)):
-            value, known = sums[k] - error, values[unsigned(at + k)]
+            value, known = sums[k] + more, values[unsigned(at + k)]
             values[unsigned(at + k)] = value if value < known else known
 
 
@@ -169,8 +180,9 @@ def _outside(
     It is the coarse function within its window i, less the most by which a chord passes over a kink; and the closing
     bound beyond. A knot next to the window's edge takes the lower.
     """
-    size = abs(total) + len(sums) * spacing + abs(probe.level) + abs(rest.low) + abs(rest.high) + rest.spread
-    size = 1.0 if probe.kind == CHANCE else size
+    size = 1.0 if probe.kind == CHANCE else abs(rest.low) + abs(rest.high)
+    if probe.kind == SHORTFALL:
+        size += abs(total) + len(sums) * spacing + abs(probe.level) + rest.spread
     if i < 0:
         for k in range(len(sums)):
             sums[k] += chance * close(probe, rest, total + k * spacing, spacing)

@@ -83,5 +83,5 @@ def binned(
     by_node: dict[str, Any] = {name: getattr(dynamics, name)[state] for name in ("resting", "final", "rest")}
     draws: dict[str, Any] = {"pair": np.arange(total), "share": np.ones(total)}
     return dynamics._replace(
-        table=table, choices=choices, stride=0, follows=count > 0, **draws, **by_node
+        table=table, amount=dynamics.amount[o], choices=choices, stride=0, follows=count > 0, **draws, **by_node
     ), np.concatenate(seeded)

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from cvarlp.evaluation.distribution._atoms import Interval
+from cvarlp.evaluation.distribution._closing import CHANCE, MEAN
 from cvarlp.model._totals import in_units, units_to_meet
 from cvarlp.support._rounding import WHOLE_RANGE, allowance
 from cvarlp.support._types import Floats
@@ -14,8 +15,8 @@ from cvarlp.support._types import Floats
 
 @dataclass
 class Bounds:
-    """R lies in `support`, and is a multiple of `unit` unless that is None. Its mean lies in `mean`, near `estimate`,
-    and its standard deviation is at most `deviation`.
+    """R lies in `support`, and is a multiple of `unit` unless that is None. Its mean lies in `mean`, and its standard
+    deviation is at most `deviation`.
 
     `chances` has rows (v, lower, upper) on ``P(R < v)``, and `shortfalls` on ``E min(0, R - v)``.
     """
@@ -23,12 +24,20 @@ class Bounds:
     support: Interval
     mean: Interval
     unit: Fraction | None
-    estimate: float = 0.0
     deviation: float = math.inf
     chances: Floats = field(default_factory=lambda: np.empty((0, 3)))
     shortfalls: list[tuple[float, float, float]] = field(default_factory=list)
 
-    def add_chances(self, rows: Floats) -> None:
+    def add(self, kind: int, rows: list[tuple[float, float, float]]) -> None:
+        """Take in rows (v, lower, upper) on expectations of one kind."""
+        if kind == MEAN:
+            self.mean = max(self.mean[0], rows[0][1]), min(self.mean[1], rows[0][2])
+        elif kind == CHANCE:
+            self._add_chances(np.array(rows))
+        elif np.isfinite(rows).all():
+            self._add_shortfalls(rows)
+
+    def _add_chances(self, rows: Floats) -> None:
         """The chance rises with the level, so each row also bounds its neighbours."""
         rows = np.concatenate([self.chances, rows])
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
@@ -36,7 +45,7 @@ class Bounds:
         rows[:, 2] = np.minimum.accumulate(rows[::-1, 2].clip(None, 1))[::-1]
         self.chances = rows
 
-    def add_shortfalls(self, rows: list[tuple[float, float, float]]) -> None:
+    def _add_shortfalls(self, rows: list[tuple[float, float, float]]) -> None:
         """Between two levels the shortfall grows by the integral of the chance, which it therefore bounds."""
         self.shortfalls += rows
         level, lower, upper = np.array(sorted(self.shortfalls)).T
@@ -46,7 +55,7 @@ class Bounds:
         chances = np.column_stack([level, np.zeros(len(level)), np.ones(len(level))])
         np.maximum.at(chances[:, 1], v, at_least)
         np.minimum.at(chances[:, 2], u, at_most)
-        self.add_chances(chances)
+        self._add_chances(chances)
 
     def level_for(self, level: float) -> float:
         """A level with the same chance below it, as far from any return as is known."""

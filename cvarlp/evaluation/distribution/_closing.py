@@ -13,7 +13,8 @@ from cvarlp.support._jit import merged
 from cvarlp.support._rounding import DRIFT, LEAST_SPREAD
 from cvarlp.support._types import Floats, Ints, Records
 
-MEAN, SHORTFALL, CHANCE = range(3)  # Of the return R and a level v: E R, E min(0, R - v) and P(R < v).
+# The mean of the amounts that are still to come; and of the return R and a level v, E min(0, R - v) and P(R < v).
+MEAN, SHORTFALL, CHANCE = range(3)
 
 
 class Probe(NamedTuple):
@@ -81,7 +82,7 @@ def close(probe: Probe, rest: Rest, x: float, spacing: float) -> float:
     """A lower bound at the total x. The chord between two such bounds that are `spacing` apart is one too."""
     low, high, over = rest.low - rest.drift, rest.high + rest.drift, x - probe.level
     if probe.kind == MEAN:
-        return x + low if probe.side > 0 else -x - high
+        return rest.low if probe.side > 0 else -rest.high
     if probe.kind == SHORTFALL and probe.side > 0:
         # Both are concave. The first is from E|Y| <= sqrt(E Y**2), and the second counts every loss.
         y, square = over + low, rest.spread * rest.spread

@@ -22,12 +22,15 @@ class Dynamics(NamedTuple):
     draw. Where the budgets of two choices overlap, either may apply. The budget is ``(budget + total) / discount**t``.
     A node that nothing `follows` has no choices, and only its `rest`.
 
+    By outcome, `amount` is what a mean adds up: the reward, or another quantity.
+
     By node, `rest` has a least and a greatest mean of what is to come, and a bound on its standard deviation; where
     that is 0, the two bound the return itself. Unless they are `sure`, they bound the mean sums of its losses and of
     its gains instead.
     """
 
     table: Table
+    amount: Floats
     choices: Choices
     pair: Ints
     share: Floats
@@ -51,9 +54,10 @@ class Dynamics(NamedTuple):
         return np.arange(len(choice)).repeat(count).repeat(width), outcome, chance
 
 
-def dynamics_of(model: Model, plan: Plan, left: Remainder) -> Dynamics:
-    """For a plan that has been through `with_idling`, and its remainder."""
+def dynamics_of(model: Model, plan: Plan, left: Remainder, amounts: Floats | None = None) -> Dynamics:
+    """For a plan that has been through `with_idling`, and the remainder of its rewards or of other `amounts`."""
     table, pair, choices = model.table, plan.pair, Choices.of(plan)
+    amounts = np.append(table.reward if amounts is None else amounts, 0.0)
     if (pair < 0).any():
         more = len(table.action) + 1, NO_ACTION, len(table.reward) + 1, model.size, 1.0, 0.0
         table, pair = Table(*map(np.append, table, more)), np.where(pair < 0, len(table.action), pair)
@@ -61,14 +65,15 @@ def dynamics_of(model: Model, plan: Plan, left: Remainder) -> Dynamics:
     rest = np.tile([-left.loss, left.gain, 0.0], (model.size + 1, 1))
     steps = plan.stride, plan.budget, model.discount, model.horizon or -1
     flags = np.append(model.resting, True), np.ones(model.size + 1, bool)
-    return Dynamics(table, choices, pair, plan.probability, *steps, *flags, final, rest, left.sure)
+    return Dynamics(table, amounts, choices, pair, plan.probability, *steps, *flags, final, rest, left.sure)
 
 
-def follows_total(model: Model, plan: Plan) -> bool:
+def follows_total(model: Model, plan: Plan, ended: Flags | None = None) -> bool:
     """Whether the total so far tells which choice applies: the budget is not rounded, and clipping changes none.
 
     A budget that has been clipped at the bottom lies above its unclipped twin. If it can never climb to a threshold,
-    both take the first choice for ever. Likewise at the top.
+    both take the first choice for ever. Likewise at the top. No choice matters in the states that have `ended`: by
+    default, those after which no reward is paid.
     """
     tracker, table, real = plan.tracker, model.table, np.isfinite(plan.threshold)
     if not plan.remembers:
@@ -77,8 +82,7 @@ def follows_total(model: Model, plan: Plan) -> bool:
         return False
     used = np.zeros(len(table.action), bool)
     used[plan.pair[plan.pair >= 0]] = True
-    # After these nothing more is paid, whatever is chosen.
-    paid = table.reward[used[table.outcome_pair] & ~model.ended[table.successor]]
+    paid = table.reward[used[table.outcome_pair] & ~(model.ended if ended is None else ended)[table.successor]]
     step = owners(plan.rows)[real] // model.size
     for side, end in (1.0, tracker.low), (-1.0, tracker.high):
         nearest = np.full(model.layers if plan.stride else 1, np.inf)
@@ -117,7 +121,7 @@ def with_moments(dynamics: Dynamics, model: Model, task: Task) -> Dynamics:
     lacking = np.bincount(whole.pair_state[pairs], minlength=model.size) == 0  # The plan never comes there.
     pairs = np.union1d(pairs, whole.pairs[:-1][lacking])
     width = np.diff(whole.outcomes)[pairs]
-    columns = (column[ranges(whole.outcomes[pairs], width)] for column in whole[3:])
+    columns = (column[ranges(whole.outcomes[pairs], width)] for column in (*whole[3:5], dynamics.amount))
     table = Table(np.searchsorted(pairs, whole.pairs), whole.action[pairs], np.append(0, np.cumsum(width)), *columns)
 
     def most(rewards: Floats, discount: float) -> Floats:

@@ -1,8 +1,9 @@
 """Pushing mass forward on a lattice of totals, to find where it goes.
 
 A node has a window of knots, and knot i is the total ``i * spacing``. Mass that lands between two knots is split in the
-shares that keep its mean. That makes an estimate, on which no bound rests: it only places the windows. If the spacing
-is the rewards' common unit, nothing is split, and the masses are exact.
+shares that keep its mean. That makes an estimate, on which no bound rests: it only places the windows, so it can be
+coarser than the lattice of the bounds. If the spacing is the rewards' common unit, nothing is split, and the masses are
+exact.
 """
 
 from typing import NamedTuple
@@ -17,17 +18,18 @@ from cvarlp.support._rounding import LEAST_SPREAD
 from cvarlp.support._types import Floats, Ints, Records
 
 FAR = 2.0**52  # No window reaches this many knots from 0.
+PARTS = 4  # The cells of the backward pass in one cell of the forward pass.
+MOVE = 40  # The work of taking a run of knots along an outcome, beyond that of its knots.
 _STRAY = 0.01  # The weight of a choice at a knot that is only next to its budgets.
-_HALO = 0.3  # Of a knot's mass: the least weight of its neighbour, in a halo.
 _LOOK = 16  # Steps between looks at whether a whole layer can be closed.
 WINDOW = np.dtype([(name, np.int64) for name in ("step", "node", "first", "count")])
 # A choice that applies from the knot `first` on. Its masses begin at `part`, and those of its knots at `at`.
 RUN = np.dtype([(name, np.int64) for name in ("choice", "first", "count", "part", "at")])
 # The next `step`, the `windows` so far, where those of the `latest` step begin, and how many coarse ones were `seen`.
-# The `mean` of the closed mass, and the same for the part `under` the histogram. The `work`, in knots times outcomes.
+# The mean distance of the closed mass `under` the histogram. The `work`, in knots times outcomes, and its `moves`.
 PROGRESS = np.dtype(
-    [(name, np.int64) for name in ("step", "windows", "latest", "seen")]
-    + [(name, float) for name in ("mean", "under", "work")]
+    [(name, np.int64) for name in ("step", "windows", "latest", "seen", "moves")]
+    + [(name, float) for name in ("under", "work")]
 )
 
 
@@ -45,8 +47,6 @@ class Focus(NamedTuple):
 
     Mass is closed where its bounds are within `enough`, be they the closing bounds or a coarser lattice's, whose gaps
     are in `coarse`. Closing other mass may cost about `loss`, spread over some `steps`. A `whole` lattice closes none.
-
-    The bounds at an atom feel those of its empty neighbours. A `halo` lends them weight, and so makes no estimate.
     """
 
     spacing: float
@@ -58,7 +58,6 @@ class Focus(NamedTuple):
     steps: float
     whole: bool
     coarse: Functions
-    halo: bool = False
 
 
 class Room(NamedTuple):
@@ -215,7 +214,7 @@ def _excess(focus: Focus, rest: Rest, window: int, first: int, last: int) -> flo
             for k in range(coarse.at[window] + begin, coarse.at[window] + end + 1):
                 gap = max(gap, coarse.value[k])
             return max(gap - focus.enough, 0.0)
-    if focus.kind == CHANCE and rest.high - rest.low + rest.spread < focus.spacing:
+    if focus.kind == CHANCE and rest.high - rest.low + rest.spread < focus.spacing / PARTS:
         return 0.0  # The lattice could tell no more.
     return max(_doubt(focus.kind, focus.low, focus.high, rest, low, high) - focus.enough, 0.0)
 
@@ -255,8 +254,9 @@ def _fill(focus: Focus, room: Room, rest: Rest, node: int, place: float, masses:
                 ahead[unsigned(at + k)] += (chance - upper) * masses[unsigned(k)] + upper * masses[unsigned(k - 1)]
             if upper:
                 ahead[at + end] += upper * masses[end - 1]
-    room.progress[0].work += len(masses) + 40
-    if end - begin < len(masses) and not focus.halo:
+    room.progress[0].work += len(masses) + MOVE
+    room.progress[0].moves += 1
+    if end - begin < len(masses):
         _deposit(room, rest, place * focus.spacing, focus.spacing, masses[:begin], chance)
         _deposit(room, rest, (place + end) * focus.spacing, focus.spacing, masses[end:], chance)
 
@@ -264,15 +264,14 @@ def _fill(focus: Focus, room: Room, rest: Rest, node: int, place: float, masses:
 @inner
 def _deposit(room: Room, rest: Rest, total: float, spacing: float, masses: Floats, chance: float) -> None:
     """Note where closed masses, at totals from `total` on, are expected to end."""
-    first, ends, mean, under = total + (rest.low + rest.high) / 2 * rest.sure, room.ends, 0.0, 0.0
+    first, ends, under = total + (rest.low + rest.high) / 2 * rest.sure, room.ends, 0.0
     for k in range(len(masses)):
         mass, x = chance * masses[k], first + k * spacing
-        mean, under = mean + mass * x, under + mass * min(x - room.origin, 0.0)
+        under += mass * min(x - room.origin, 0.0)
         place = min(max((x - room.origin) / room.width, 0.0), len(ends) - 1.5)
         upper = mass * (place - int(place))
         ends[unsigned(int(place))] += mass - upper
         ends[unsigned(int(place) + 1)] += upper
-    room.progress[0].mean += mean
     room.progress[0].under += under
 
 
@@ -305,9 +304,8 @@ def _trim(dynamics: Dynamics, focus: Focus, room: Room, count: int, cutoff: floa
                 if cost > cutoff:
                     break
                 begin, end = begin + 1 - side, end - side
-        if not focus.halo:
-            _deposit(room, rest, low * spacing, spacing, masses[:begin], 1.0)
-            _deposit(room, rest, (low + end) * spacing, spacing, masses[end:], 1.0)
+        _deposit(room, rest, low * spacing, spacing, masses[:begin], 1.0)
+        _deposit(room, rest, (low + end) * spacing, spacing, masses[end:], 1.0)
         if begin < end:
             window, now.windows = room.windows[now.windows], now.windows + 1
             window.step, window.node, window.first, window.count = (
@@ -319,9 +317,4 @@ def _trim(dynamics: Dynamics, focus: Focus, room: Room, count: int, cutoff: floa
             room.mass[used] = room.mass[used + window.count - 1] = 0.0
             for k in range(end - begin):
                 room.mass[unsigned(used + pad + k)] = masses[unsigned(begin + k)]
-            if focus.halo:
-                for k in range(used + 1, used + window.count):
-                    room.mass[k] = max(room.mass[k], _HALO * room.mass[k - 1])
-                for k in range(used + window.count - 2, used - 1, -1):
-                    room.mass[k] = max(room.mass[k], _HALO * room.mass[k + 1])
             used += window.count

@@ -13,11 +13,10 @@ import numpy as np
 from cvarlp.evaluation.distribution._atoms import Interval
 from cvarlp.evaluation.distribution._cells import Cells, at_paths
 from cvarlp.evaluation.distribution._ending import with_idling
-from cvarlp.evaluation.distribution._plan import IDLE, Plan, entries_of
-from cvarlp.evaluation.distribution._walk import GOES_ON, LEFT, Pace, mass_error, walk
+from cvarlp.evaluation.distribution._plan import IDLE, Plan
+from cvarlp.evaluation.distribution._walk import GOES_ON, LEFT, Pace, stops_of, walk
 from cvarlp.model._model import Model
 from cvarlp.model._table import owners
-from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Flags, Floats
@@ -56,16 +55,9 @@ class Means:
         resting = model.resting[owners(plan.rows) % model.size] & (model.discount == 1 and model.horizon is None)
         self._ending = plan._replace(pair=np.where(resting, IDLE, plan.pair))
         work = _LONG_WALK if plan.remembers and (model.horizon or model.order is not None) else _WALK
-        self._uses, left, count = np.zeros(len(model.table.action)), [], 0
-        for paths in walk(self._model, plan, Pace(_FAINT, work, False), task):
-            going, count, steps = paths[paths["fate"] == GOES_ON], count + len(paths), int(paths["step"][-1])
-            first, last = entries_of(plan, going["step"] * plan.stride + going["state"], going["budget"].copy())
-            entry, weight = ranges(first, last - first), going["mass"] * model.discount ** going["step"].astype(float)
-            np.add.at(self._uses, plan.pair[entry], weight.repeat(last - first) * plan.probability[entry])
-            left.append(paths[paths["fate"] == LEFT])
-        self._left = np.concatenate(left)
+        paths, self._error, _, self._uses = stops_of(self._model, plan, Pace(_FAINT, work, False), task, counting=True)
+        self._left = paths[paths["fate"] == LEFT]
         self._weights = self._left["mass"] * model.discount ** self._left["step"].astype(float)
-        self._error = mass_error(model, plan, steps, count) + allowance(count + len(self._uses), 1.0)
         self._cells: dict[int, Cells] = {}
 
     @property

@@ -110,6 +110,8 @@ class Tail(Mean):
         if self.one_sided:
             level = histogram.quantile(alpha) if self.level is None else self.level
             return Wanted(SHORTFALL, _both(level), alpha * allowed, 1.4 * smooth)
+        if self.by_slopes and not bounds.shortfalls:  # The lower end comes first, in case the work is cut short.
+            return Wanted(SHORTFALL, _both(histogram.quantile(alpha)), alpha * allowed, smooth)
         if self.by_slopes and math.isfinite(middle) and (climb := bounds.climb(middle, alpha)) < allowed / 2:
             return Wanted(SHORTFALL, _both(middle), alpha * (allowed - climb), smooth)
         # Beyond the totals g goes on straight.

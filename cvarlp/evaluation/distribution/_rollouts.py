@@ -23,8 +23,8 @@ LOGGED_STEP = np.dtype(
 # How many episodes have been played, how many steps they took, and how many steps are logged.
 COUNTS = np.dtype([("episodes", np.int64), ("steps", np.int64), ("logged", np.int64)])
 _BATCH = 5_000_000  # Steps between looks at Ctrl-C, but for the last episode.
-_PILOT, _FEWEST, _MOST = 200_000, 40, 4000  # A pilot's steps, and its episodes.
-_FADED, _LONGEST = 0.01, 100_000  # The discount, or else the step, at which a pilot's episodes are cut.
+_FEWEST, _SHORTEST = 40, 50  # The episodes of a sample, and the steps that each counts as.
+_FADED, _LONGEST = 0.01, 100_000  # The discount, or else the step, at which a sample's episodes are cut.
 
 
 class RolloutModel(NamedTuple):
@@ -71,23 +71,20 @@ def stage_of(model: Model, limit: int) -> RolloutModel:
     return RolloutModel(model.table, model.discount, np.cumsum(model.start), *ends, np.ascontiguousarray(model.amounts))
 
 
-def pilot(model: Model, plan: Plan, task: Task) -> tuple[Floats, float]:
-    """A few returns, the same at every call, and the mean discounted length of an episode. No bound rests on them."""
+def sample(model: Model, plan: Plan, amounts: Floats, steps: float, task: Task) -> Rollouts:
+    """Episodes of about so many `steps` in all, the same at every call. Their totals are those of the `amounts`."""
     fading = math.log(_FADED) / math.log(max(model.discount, _FADED)) if model.discount < 1 else _LONGEST
-    stage, rng = stage_of(model, math.ceil(min(fading, _LONGEST))), np.random.default_rng(0)
-    episodes = _FEWEST
+    stage = stage_of(model, math.ceil(min(fading, _LONGEST)))._replace(amounts=amounts)
+    episodes, rng = _FEWEST, np.random.default_rng(0)
     for _ in range(2):  # The first sample tells how long an episode is.
-        played = Rollouts.room(episodes, model.size)
+        played = Rollouts.room(episodes, model.size, len(amounts))
         while played.counts[0]["episodes"] < episodes:
             task.check()
             play(stage, plan, rng, played, 0, np.empty(0, LOGGED_STEP))
-        length, episodes = (
-            played.visits.sum() / episodes,
-            min(_PILOT * episodes // (played.counts[0]["steps"] + 1), _MOST),
-        )
+        episodes = int(steps / max(played.counts[0]["steps"] / episodes, _SHORTEST))
         if episodes <= 2 * _FEWEST:
             break
-    return played.returns, max(float(length), 1.0)
+    return played
 
 
 @kernel

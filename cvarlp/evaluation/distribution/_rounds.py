@@ -11,24 +11,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._atoms import Atoms
+from cvarlp.evaluation.distribution._atoms import Atoms, Interval
 from cvarlp.evaluation.distribution._bins import binned
 from cvarlp.evaluation.distribution._bounds import Bounds
-from cvarlp.evaluation.distribution._closing import CHANCE, MEAN, Probe
+from cvarlp.evaluation.distribution._closing import CHANCE, MEAN, Functions, Probe
 from cvarlp.evaluation.distribution._dynamics import dynamics_of, follows_total, with_moments
 from cvarlp.evaluation.distribution._ending import Remainder
-from cvarlp.evaluation.distribution._forward import Focus, Seeds
-from cvarlp.evaluation.distribution._lattice import ForwardPass, Unfit, none
+from cvarlp.evaluation.distribution._forward import PARTS, Focus, Seeds
+from cvarlp.evaluation.distribution._lattice import ForwardPass, Lattice, Unfit, gaps_between, no_functions
 from cvarlp.evaluation.distribution._plan import Plan
-from cvarlp.evaluation.distribution._questions import Chance, Histogram, Mean, Quantile, Tail, Wanted
-from cvarlp.evaluation.distribution._rollouts import pilot
+from cvarlp.evaluation.distribution._questions import RELATIVE, Chance, Histogram, Mean, Quantile, Tail, Wanted
+from cvarlp.evaluation.distribution._rollouts import sample
 from cvarlp.evaluation.distribution._walk import ENDED, Pace, Stops, stops_of
 from cvarlp.model._model import Model
 from cvarlp.model._totals import unit_of
-from cvarlp.support._rounding import DRIFT, allowance
+from cvarlp.support._ragged import ranges
+from cvarlp.support._rounding import DRIFT, UNDERFLOW, allowance
 from cvarlp.support._task import Task
-from cvarlp.support._types import Records
+from cvarlp.support._types import Floats, Records
 
+MOST_WORK = 2e10  # For one figure at its default tolerance, in knots times outcomes.
+_PILOT, _SAMPLE = 2e5, 2e6  # Steps played for a first estimate, and for a mean whose bracket stays wide.
+_SURER = 0.02  # Of that bracket: the standard error at which a sample tells more than its middle.
 _STALL = 4  # Rounds that gain little before the work is given up.
 _PATIENCE = 1e9  # Of work, in knots times outcomes.
 _NEAR_ZERO = 0.01  # A figure counts as at least this share of the spread, and as all of it once patience is out.
@@ -42,8 +46,13 @@ _NESTED = 2.5  # The least ratio of two spacings at which the finer lattice lies
 _ENOUGH = 0.3  # The share of a gap that is left to the coarser.
 _KEPT = 64  # Bytes for each of its knots and functions, with room for all else.
 _COSTLY = 3e8  # Under this work for the mean, any way to a CVaR is quick.
+_ROUGH, _MEAN_WORK = 5, 3e9  # Times the default tolerance: what a costly mean settles for; and the limit of its work.
 _FEW = 200  # Knots in a window. With fewer, a coarser lattice saves little.
 _BINS = 32  # Of budgets, at first.
+
+
+class _TooCostly(Exception):
+    """The signal that a round would pass its limit of work."""
 
 
 class _Round(NamedTuple):
@@ -55,22 +64,40 @@ class _Round(NamedTuple):
 
 
 class Rounds:
-    """The `bounds` of one policy so far, and the latest estimate of its distribution, `histogram`."""
+    """The `bounds` on one policy's return so far, and the latest estimate of its distribution, `histogram`.
 
-    def __init__(self, model: Model, plan: Plan, left: Remainder, task: Task) -> None:
-        self._model, self._plan, self._left, self._follows_total = model, plan, left, follows_total(model, plan)
-        self._dynamics = with_moments(dynamics_of(model, plan, left), model, task)
+    With `amounts`, by outcome, their total takes the place of the return. Only its mean can then be asked for.
+    """
+
+    def __init__(self, model: Model, plan: Plan, left: Remainder, task: Task, amounts: Floats | None = None) -> None:
+        """The remainder `left` is that of the `amounts`, if there are any."""
+        self._model, self._plan, self._left, self._is_return = model, plan, left, amounts is None
+        self._follows_total = follows_total(model, plan, None if self._is_return else model.resting)
+        self._dynamics = with_moments(dynamics_of(model, plan, left, amounts), model, task)
         loss, gain, sure = left
         support = -loss if sure or not loss else -math.inf, gain if sure or not gain else math.inf
         low, high, spread = self._dynamics.rest[model.starts].T
-        self.bounds = Bounds(support, (max(-loss, float(low.min())), min(gain, float(high.max()))), unit_of(model))
+        mean = max(-loss, float(low.min())), min(gain, float(high.max()))
+        self.bounds = Bounds(support, mean, unit_of(model))
         if spread.all():
             self.bounds.deviation = float(spread.max() + (high.max() - low.min())) * (1 + DRIFT)
-        returns, self._steps = pilot(model, plan, task)
-        self.histogram = Histogram.of(returns, np.ones(len(returns)))
-        self.bounds.estimate, self._last = self.histogram.mean, dict[tuple[Mean, int], _Round]()
-        self._walked = 0.0
+        pilot = sample(model, plan, self._dynamics.amount[None], _PILOT, task)
+        returns = Histogram.of(pilot.returns, np.ones(len(pilot.returns)))
+        self.histogram = returns if self._is_return else Histogram.of(pilot.totals[0], np.ones(len(pilot.returns)))
+        self._steps = max(float(pilot.visits.sum()) / len(pilot.returns), 1.0)
+        # A spacing is in the units of the return.
+        self._scale = 1.0 if self._is_return else _scale(returns, model.span) / _scale(self.histogram, loss + gain)
+        self._last, self._walked = dict[tuple[Mean, int], _Round](), 0.0
+        self._sampled: tuple[float, float] | None = None
         self._walk_further(_FIRST_WALK * _BY_PATHS, task)
+
+    @property
+    def likely_mean(self) -> float:
+        """The middle of the mean's bracket, whose ends err alike; or a sample's mean, if that tells far more."""
+        lower, upper = self.bounds.mean
+        if self._sampled is not None and self._sampled[1] < _SURER * (upper - lower):
+            return self._sampled[0]
+        return lower / 2 + upper / 2 if (Mean(), MEAN) in self._last else self.histogram.mean
 
     def allowed(self, question: Mean, work: float) -> float:
         """The widest bracket to accept, once so much work has been done."""
@@ -90,11 +117,31 @@ class Rounds:
     def jumps(self, question: Tail) -> bool:
         """Whether the thresholds would set the spacing for a CVaR, to judge by what they have cost the mean."""
         last, allowed = self._last.get((Mean(), MEAN)), self.allowed(question, 0.0)
-        spacing = question.wanted(self.histogram, self.bounds, allowed).spacing / math.sqrt(self._steps)
+        spacing = self._usual(question.wanted(self.histogram, self.bounds, allowed))
         return last is not None and self.is_costly and last.gap / last.spacing * spacing > allowed
 
-    def narrow(self, question: Mean, task: Task, most_work: float = math.inf) -> bool:
-        """Add to the bounds until they answer the question, or no more is gained; return which. Raises `Stop`."""
+    def narrow(self, question: Mean, task: Task, most_work: float = math.inf, limit: float = math.inf) -> bool:
+        """Add to the bounds until they answer the question, or no more is gained; return which. Raises `Stop`.
+
+        After the first round, none is begun that looks like passing `most_work`. Any that would pass the `limit` is
+        given up. For a question with no tolerance of its own, the limit is at most `MOST_WORK`.
+        """
+        limit = min(limit, MOST_WORK) if question.tol is None else limit
+        with suppress(_TooCostly):
+            if self._narrow(question, task, min(most_work, limit), limit):
+                return True
+        if type(question) is Mean and self._sampled is None:
+            self._sampled = self._sample_mean(task)
+        return False
+
+    def settle_the_mean(self, task: Task, most_work: float = math.inf) -> bool:
+        """Bring the mean within its default tolerance, or within a rough one if that is costly. Returns if it is."""
+        if self.narrow(Mean(), task, _COSTLY, _MEAN_WORK):
+            return True
+        rough = Mean(_ROUGH * self.allowed(Mean(), math.inf))
+        return (Mean(), MEAN) in self._last and self.narrow(rough, task, most_work, _MEAN_WORK)
+
+    def _narrow(self, question: Mean, task: Task, most_work: float, limit: float) -> bool:
         work, idle, one_sided = 0.0, 0, isinstance(question, Tail) and question.one_sided
         while True:
             (low, high), allowed = question.known(self.bounds), self.allowed(question, work)
@@ -102,7 +149,7 @@ class Rounds:
             last = self._last.get(key := (replace(question, tol=None), wanted.kind))
             if high - low <= allowed or (one_sided and last and last.gap <= wanted.gap):
                 return True
-            spacing, growth = wanted.spacing / math.sqrt(self._steps), 1.0
+            spacing = self._usual(wanted)
             if last:
                 # Thresholds cost in proportion to the spacing. Near the goal, its square may count for more.
                 ratio = last.gap / wanted.gap if last.gap < math.inf else 2.0
@@ -112,94 +159,129 @@ class Rounds:
                 if idle > _STALL or work + last.work * max(growth / 8, min(growth, 2)) > most_work:
                     return False
                 self._walk_further(last.work * 20**idle, task)
+                spacing = last.spacing / growth
             task.show(f"the policy's bracket is {(high - low) / allowed:,.3g} times too wide")
-            done = self._round(question, allowed, last.spacing / growth if last else spacing, not last, task)
+            done = self._round(question, allowed, spacing, not last, limit - work, task)
             before, (low, high) = high - low, question.known(self.bounds)
             gained = not last or wanted.gap / 10 < done.gap < 0.8 * last.gap or high - low < 0.8 * before
             self._last[key], work, idle = done, work + done.work, 0 if gained else idle + 1
 
-    def _round(self, question: Mean, allowed: float, spacing: float, first: bool, task: Task) -> _Round:
+    def _round(self, question: Mean, allowed: float, spacing: float, first: bool, limit: float, task: Task) -> _Round:
         stops, wanted = self._stops, question.wanted(self.histogram, self.bounds, allowed)
         ended = stops.paths["fate"] == ENDED
         atoms, seeds = Atoms.of(self._model, stops.paths[ended], self._left, stops.error), stops.paths[~ended]
         # Where only the thresholds call for a fine lattice, a coarse one serves everywhere else.
-        usual = wanted.spacing / math.sqrt(self._steps)
+        usual, passes = self._usual(wanted), len(wanted.probes) + 1 / 2
         coarse = usual / max(2.0, (usual / spacing) ** 0.4)
         nested = coarse > _NESTED * spacing and self._follows_total
-        pushed = self._forward(seeds, wanted, coarse if nested else spacing, first, task) if len(seeds) else None
-        if pushed and nested and pushed.knots * len(wanted.probes) * _KEPT > task.max_memory:
-            pushed, nested = self._forward(seeds, wanted, spacing, first, task), False
-        self._estimate(atoms, pushed, wanted.kind, isinstance(question, Tail | Quantile))
+        totals, mass, pushed = (atoms.low + atoms.high) / 2, atoms.mass, None
+        if len(seeds):
+            pushed = self._forward(seeds, wanted, coarse if nested else spacing, first, limit / passes, task)
+            totals, mass = map(np.append, (totals, mass), pushed.histogram)
+        # The lattices of other questions close too soon to place a level.
+        if isinstance(question, Tail | Quantile) or (self._is_return and not self.histogram.deviation):
+            self.histogram = Histogram.of(totals, mass)
         if (placed := question.wanted(self.histogram, self.bounds, allowed)).kind == wanted.kind:
             wanted = placed
         probes = [Probe(wanted.kind, float(level), side) for level, side in wanted.probes]
         found, work = [0.0] * len(probes), 0.0
         if pushed:
-            # The closing bounds of a mean are near enough that a dear lattice can do without the halo at first.
-            if wanted.kind != MEAN or pushed.now["work"] < _COSTLY / 10 or not (first or nested):
-                pushed = pushed.with_halo(pushed.focus)
-            # A coarse lattice has to allow for the drift that a path brings along from the fine one.
-            drift = _drift(pushed, stops)
-            (found, kept), work = pushed.bounds(probes, 4 * drift, keep=nested), float(pushed.now["work"])
+            lattice, kept = pushed.lattice(), list[Functions]()
             if nested:
-                pushed = pushed.finer(min(self._aligned(spacing), pushed.focus.spacing), kept, _ENOUGH * wanted.gap)
-                own, work = _drift(pushed, stops), work + float(pushed.now["work"])
-                found = pushed.bounds(probes, own, kept if own <= 3 * drift else ())[0]
+                lattice, kept, work = self._nest(pushed, probes, spacing, _ENOUGH * wanted.gap, limit / passes, task)
+            found = lattice.lower_bounds(probes, _drift(lattice, stops), task, kept)[0]
+            spacing, work = lattice.spacing, work + lattice.work
         rows = {probe.level: [-math.inf, math.inf] for probe in probes}
         for probe, bound in zip(probes, found, strict=True):
             end = probe.side < 0
-            exact = atoms.part(probe.kind, probe.level)[end]
+            exact = (self._mean_so_far() if probe.kind == MEAN else atoms.part(probe.kind, probe.level))[end]
             # The seeds' masses are off by a relative error, and so is their part, but that means may cancel.
-            size = stops.reach + self._left.loss + self._left.gain if probe.kind == MEAN else 0.0
+            size = (self._left.loss + self._left.gain) * float(seeds["mass"].sum()) if probe.kind == MEAN else 0.0
             error = (stops.error + allowance(0, 1.0)) * (abs(bound) + abs(exact) + size)
             rows[probe.level][end] = exact + probe.side * (bound - error)
-        self._record(wanted.kind, [(level, lower, upper) for level, (lower, upper) in rows.items()])
+        self.bounds.add(wanted.kind, [(level, lower, upper) for level, (lower, upper) in rows.items()])
         gap = float(max(upper - lower for lower, upper in rows.values()))
-        if nested and wanted.kind == MEAN and gap < 2 * wanted.gap:  # Then it beats the coarse forward pass.
-            self.bounds.estimate = sum(self.bounds.mean) / 2
-        return _Round(
-            pushed.focus.spacing if pushed else spacing, gap, work * (len(probes) + 1) + _BY_PATHS * self._walked / 8
+        return _Round(spacing, gap, work * passes + _BY_PATHS * self._walked / 8)
+
+    def _mean_so_far(self) -> Interval:
+        """Bounds on the part of the mean that the walk has met: on the way, and at the horizon."""
+        (paths, error, _, uses), table, dynamics = self._stops, self._model.table, self._dynamics
+        pair, ended = np.flatnonzero(uses), paths[paths["fate"] == ENDED]
+        width = table.outcomes[pair + 1] - table.outcomes[pair]
+        outcome = ranges(table.outcomes[pair], width)
+        terms = np.append(
+            uses[pair].repeat(width) * table.probability[outcome] * dynamics.amount[outcome],
+            ended["mass"] * dynamics.discount ** ended["step"].astype(float) * dynamics.final[ended["state"]],
         )
+        error = (error + allowance(len(terms), 1.0)) * float(np.abs(terms).sum()) + UNDERFLOW
+        return float(terms.sum()) - error, float(terms.sum()) + error
 
-    def _estimate(self, atoms: Atoms, pushed: ForwardPass | None, kind: int, for_a_tail: bool) -> None:
-        totals, mass = (atoms.low + atoms.high) / 2, atoms.mass
-        if kind == MEAN:
-            self.bounds.estimate = float(mass @ totals) + (float(pushed.now["mean"]) if pushed else 0.0)
-        if pushed:
-            room = pushed.room
-            bins = room.origin + room.width * np.arange(len(room.ends))
-            bins[0] += pushed.now["under"] / (room.ends[0] or 1.0)
-            totals, mass = np.append(totals, bins), np.append(mass, room.ends)
-        if for_a_tail or not self.histogram.deviation:  # Other lattices close too soon to place a level.
-            self.histogram = Histogram.of(totals, mass)
+    def _sample_mean(self, task: Task) -> tuple[float, float]:
+        """An estimate of the mean, and its standard error.
 
-    def _forward(self, paths: Records, wanted: Wanted, spacing: float, first: bool, task: Task) -> ForwardPass:
-        """The `first` pass for a question takes a coarser lattice if this one is dear."""
+        For any values by state, the mean is the start's value plus the mean sum of the Bellman residuals on the way.
+        With the greatest means as values, that sum varies far less than the return.
+        """
+        model, table, (_, high, spread) = self._model, self._model.table, self._dynamics.rest[:-1].T
+        values, pair = np.where(model.resting | (spread == 0), 0.0, high), table.outcome_pair
+        residual = table.expected(self._dynamics.amount[:-1] + model.discount * values[table.successor])
+        amounts = np.array([(residual - values[table.pair_state])[pair] - table.reward])
+        played = sample(model, self._plan, amounts, _SAMPLE, task)
+        sums = played.returns + played.totals[0]
+        return model.at_start(values) + float(sums.mean()), float(sums.std()) / math.sqrt(len(sums))
+
+    def _usual(self, wanted: Wanted) -> float:
+        """The spacing that is likely to do, if there are no jumps."""
+        return wanted.spacing * self._scale / math.sqrt(self._steps)
+
+    def _forward(
+        self, paths: Records, wanted: Wanted, spacing: float, first: bool, limit: float, task: Task
+    ) -> ForwardPass:
+        """Place a lattice whose backward pass stays within the `limit`. The `first` is made coarser if it is costly."""
         dynamics, nodes, histogram = self._dynamics, paths["state"].copy(), self.histogram
-        fineness = max(wanted.spacing / math.sqrt(self._steps) / spacing, 1.0)
+        fineness = max(self._usual(wanted) / spacing, 1.0)
         loss = _CLOSING * wanted.gap / math.sqrt(fineness)
         spacing = self._aligned(spacing)
         if not self._follows_total:
-            scale, bins = (
-                1.0 if wanted.kind == CHANCE else float(np.max(dynamics.rest @ [-1.0, 1.0, 1.0])),
-                _BINS * fineness,
-            )
-            lightest = loss / (scale + loss) / bins / self._steps / len(dynamics.resting)
-            dynamics, nodes = binned(dynamics, self._plan, paths, bins, lightest, task)
-        levels, spread = [level for level, _ in wanted.probes], histogram.deviation + spacing
+            scale = 1.0 if wanted.kind == CHANCE else float(np.max(dynamics.rest @ [-1.0, 1.0, 1.0]))
+            lightest = loss / (scale + loss) / (_BINS * fineness) / self._steps / len(dynamics.resting)
+            dynamics, nodes = binned(dynamics, self._plan, paths, _BINS * fineness, lightest, task)
+        levels, spread = [level for level, _ in wanted.probes], histogram.deviation * self._scale + spacing
         doubt = spread * (0.2 if first else 0.02)  # How far the levels may yet move.
-        zone, nothing = (min(levels) - doubt, max(levels) + doubt), none(len(dynamics.resting))
-        focus = Focus(spacing, wanted.kind, *zone, loss, loss, self._steps, False, nothing)
+        zone, nothing = (min(levels) - doubt, max(levels) + doubt), no_functions(len(dynamics.resting))
+        focus = Focus(PARTS * spacing, wanted.kind, *zone, loss, loss, self._steps, False, nothing)
         seeds = Seeds(paths["step"].astype(float), nodes, (paths["least"] + paths["most"]) / 2, paths["mass"].copy())
         ends = histogram.quantile(1e-9) - 4 * spread, histogram.quantile(1 - 1e-6) + 4 * spread
         with suppress(Unfit):
-            pushed = ForwardPass(dynamics, focus, seeds, *ends, task, 0.0 if first and spacing < spread / 2 else None)
-            if all(
-                not first or pushed.now["work"] < _FIRST_WORK or pushed.knots < _FEW * len(pushed.windows)
-                for _ in pushed.slices()
-            ):
-                return pushed
-        return self._forward(paths, wanted, 4 * spacing, first, task)
+            pushed = ForwardPass(dynamics, focus, seeds, task, ends, 0.0 if first and spacing < spread / 2 else None)
+            for _ in pushed.slices():
+                costly = pushed.work_of() > min(_FIRST_WORK, limit)
+                if first and costly and PARTS * pushed.knots > _FEW * len(pushed.windows):
+                    raise Unfit
+                if pushed.work_of() > limit:
+                    raise _TooCostly
+            return pushed
+        return self._forward(paths, wanted, 4 * spacing, first, limit, task)
+
+    def _nest(
+        self, pushed: ForwardPass, probes: list[Probe], spacing: float, enough: float, limit: float, task: Task
+    ) -> tuple[Lattice, list[Functions], float]:
+        """Bound the probes on the pass's own knots, and place a finer lattice where their gaps are over `enough`.
+
+        Returns that lattice, the functions for it to fall back on, and the work of one of those.
+        """
+        coarse, kept = pushed.lattice(1), list[Functions]()
+        focus = pushed.focus._replace(spacing=PARTS * min(self._aligned(spacing), coarse.spacing))
+        drift = _drift(coarse, self._stops)
+        if pushed.knots * len(probes) * _KEPT <= task.max_memory:
+            # A coarse lattice has to allow for the drift that a path brings along from the fine one.
+            kept = coarse.lower_bounds(probes, 4 * drift, task, keep=True)[1]
+            focus = focus._replace(enough=enough, coarse=gaps_between(kept, focus.spacing / PARTS))
+        pushed = ForwardPass(pushed.dynamics, focus, pushed.seeds, task)
+        if any(coarse.work + pushed.work_of() > limit for _ in pushed.slices()):
+            raise _TooCostly
+        fine = pushed.lattice()
+        return fine, kept if _drift(fine, self._stops) <= 3 * drift else [], coarse.work
 
     def _aligned(self, spacing: float) -> float:
         """A spacing that divides the totals' unit, if it is that fine. Then no mass is split."""
@@ -212,22 +294,18 @@ class Rounds:
         if most > 2 * self._walked:
             # A step has no more paths than 1 over their least mass, and most steps have far fewer.
             lightest = min(self._steps * self._model.table.width / most / 4, _HEAVY)
-            self._walked, self._stops = most, stops_of(self._model, self._plan, Pace(lightest, 15 * most), task)
-
-    def _record(self, kind: int, rows: list[tuple[float, float, float]]) -> None:
-        bounds = self.bounds
-        if kind == MEAN:
-            bounds.mean = max(bounds.mean[0], rows[0][1]), min(bounds.mean[1], rows[0][2])
-        elif kind == CHANCE:
-            bounds.add_chances(np.array(rows))
-        elif np.isfinite(rows).all():
-            bounds.add_shortfalls(rows)
+            self._stops = stops_of(self._model, self._plan, Pace(lightest, 15 * most), task, counting=True)
+            self._walked = most
 
 
-def _drift(pushed: ForwardPass, stops: Stops) -> float:
+def _scale(histogram: Histogram, span: float) -> float:
+    return histogram.deviation or RELATIVE * span or 1.0
+
+
+def _drift(lattice: Lattice, stops: Stops) -> float:
     """How far rounding can have moved a total on the lattice, or the budget that goes with it, from the true total."""
-    windows = pushed.windows
+    windows, left = lattice.windows, stops.paths[stops.paths["fate"] != ENDED]
     knots = float(np.maximum(-windows["first"], windows["first"] + windows["count"]).max(initial=0))
-    reach = max(stops.reach, knots * pushed.focus.spacing) + abs(pushed.dynamics.budget)
-    left = stops.paths[stops.paths["fate"] != ENDED]
-    return 2 * DRIFT * (float(pushed.now["step"]) + 1) * reach + float((left["most"] - left["least"]).max())
+    reach = max(stops.reach, knots * lattice.spacing) + abs(lattice.dynamics.budget)
+    steps = float(windows["step"].max(initial=left["step"][-1])) + 3
+    return 2 * DRIFT * steps * reach + float((left["most"] - left["least"]).max())

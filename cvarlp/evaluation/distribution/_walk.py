@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._plan import IDLE, MISSING, Choices, Fault, Plan, entries_at
+from cvarlp.evaluation.distribution._plan import IDLE, MISSING, Choices, Fault, Plan, entries_at, entries_of
 from cvarlp.model._model import Model
 from cvarlp.model._table import Table
 from cvarlp.policy._budget import Tracker, advance
 from cvarlp.support._jit import ZERO, inner, loop
-from cvarlp.support._ragged import count_up_to
+from cvarlp.support._ragged import count_up_to, ranges
 from cvarlp.support._rounding import DRIFT, OUTWARD, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Flags, Floats, Ints, Records
@@ -48,12 +48,14 @@ class Pace(NamedTuple):
 class Stops(NamedTuple):
     """The `paths` that ended or were left, by rising step. Their masses are right to a relative `error`.
 
-    No total on the way was larger than `reach`.
+    No total on the way was larger than `reach`. If they were counted, `uses` has the mean discounted uses of each pair
+    on the way, to the same error.
     """
 
     paths: Records
     error: float
     reach: float
+    uses: Floats
 
 
 class _World(NamedTuple):
@@ -117,14 +119,22 @@ def _marks(model: Model, plan: Plan, pace: Pace) -> Floats:
     return np.column_stack([real[np.append(True, apart)] - near, real[np.append(apart, True)] + near]).ravel()
 
 
-def stops_of(model: Model, plan: Plan, pace: Pace, task: Task) -> Stops:
-    """Where a walk at this pace stops. Raises `Fault`."""
-    parts, count, reach = [], 0, 0.0
+def stops_of(model: Model, plan: Plan, pace: Pace, task: Task, *, counting: bool = False) -> Stops:
+    """Where a walk at this pace stops, and if it is `counting`, the uses. Raises `Fault`."""
+    parts, count, reach, uses = [], 0, 0.0, np.zeros(len(model.table.action) * counting)
     for paths in walk(model, plan, pace, task):
         parts.append(paths[paths["fate"] != GOES_ON])
         count, reach = count + len(paths), max(reach, -paths["least"].min(), paths["most"].max())
+        if counting:
+            step, state, budget, mass = (
+                paths[name][paths["fate"] == GOES_ON] for name in ("step", "state", "budget", "mass")
+            )
+            first, last = entries_of(plan, step * plan.stride + state, budget)
+            entry, weight = ranges(first, last - first), mass * model.discount ** step.astype(float)
+            np.add.at(uses, plan.pair[entry], weight.repeat(last - first) * plan.probability[entry])
     paths = np.concatenate(parts)
-    return Stops(paths, mass_error(model, plan, int(paths["step"][-1]), count), float(reach))
+    error = mass_error(model, plan, int(paths["step"][-1]), count) + allowance(count + len(uses), 1.0) * counting
+    return Stops(paths, error, float(reach), uses)
 
 
 def mass_error(model: Model, plan: Plan, steps: int, sources: int) -> float:

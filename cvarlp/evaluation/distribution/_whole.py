@@ -8,7 +8,7 @@ import numpy as np
 from cvarlp.evaluation.distribution._closing import MEAN
 from cvarlp.evaluation.distribution._dynamics import Dynamics
 from cvarlp.evaluation.distribution._forward import Focus, Seeds
-from cvarlp.evaluation.distribution._lattice import ForwardPass, Unfit, none
+from cvarlp.evaluation.distribution._lattice import ForwardPass, Unfit, no_functions
 from cvarlp.evaluation.distribution._walk import ENDED, GOES_ON, LEFT, PATH
 from cvarlp.model._model import Model
 from cvarlp.model._table import owners
@@ -37,15 +37,8 @@ def whole_walk(
         raise Unfit
     most = work / min(last or _LONG, _LONG) / (10 + model.table.width)  # Knots in one step.
     seeds = Seeds(np.zeros(len(starts)), starts, np.zeros(len(starts)), model.start[starts])
-    pushed = ForwardPass(
-        dynamics,
-        Focus(size, MEAN, 0.0, 0.0, 0.0, 0.0, 1.0, True, none(len(dynamics.resting))),
-        seeds,
-        0.0,
-        0.0,
-        task,
-        most,
-    )
+    focus = Focus(size, MEAN, 0.0, 0.0, 0.0, 0.0, 1.0, True, no_functions(len(dynamics.resting)))
+    pushed = ForwardPass(dynamics, focus, seeds, task, most=most)
     inexact = 0.0 if model.return_unit else SAME_REWARD * max(map(abs, model.reward_range))
     exact_budgets = bool(model.return_unit and binary_unit(np.array([dynamics.budget])))
     knots, nodes, steps = _thresholds(dynamics, size, exact_budgets)
