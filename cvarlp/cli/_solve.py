@@ -12,8 +12,9 @@ from cvarlp.cli._output import print_json, print_model, say
 from cvarlp.cli._review import Review, compared_policy, deadline, objectives_of, seconds_until, work_options
 from cvarlp.cli._target import chosen_objective, print_figures, target_figures
 from cvarlp.evaluation._evaluate import Evaluation
-from cvarlp.evaluation.distribution._means import Likely, likely_means
 from cvarlp.evaluation.distribution._plan import plan_of
+from cvarlp.evaluation.distribution._quantities import Likely, likely_means
+from cvarlp.evaluation.distribution._rounds import MEAN_WORK
 from cvarlp.explanation._report import TIME_LIMIT, report
 from cvarlp.explanation._workbook import write_plan
 from cvarlp.model._mdp import MDP, counts_of, notes_of
@@ -130,7 +131,7 @@ def _quantities(solution: Solution) -> dict[str, Likely]:
     answer, means = answer_of(solution), list[Likely]()
     if solution.mdp.quantities:
         plan = plan_of(answer.model, answer.controller)
-        means = Task(*answer.limits).attempt(lambda task: likely_means(answer.model, plan, task)) or []
+        means = Task(*answer.limits).attempt(lambda task: likely_means(answer.model, plan, task, MEAN_WORK)) or []
     return dict(zip(solution.mdp.quantities, means, strict=False))
 
 

@@ -13,7 +13,7 @@ from cvarlp.evaluation._given_policy import in_labels, plan_for
 from cvarlp.evaluation._judge import Judge
 from cvarlp.evaluation._missing import Missing, judge_or_missing
 from cvarlp.evaluation.distribution._atoms import Interval
-from cvarlp.evaluation.distribution._means import likely_means
+from cvarlp.evaluation.distribution._quantities import Likely, likely_means
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.risk._arguments import given_objective, objectives, tail_mass
 from cvarlp.risk._arguments import objective as _one_alpha
@@ -64,17 +64,23 @@ class Evaluation:
     def quantities(self) -> dict[str, float]:
         """The mean discounted total of each of the model's quantities, found when first asked for.
 
-        It is exact where the policy's budgets can all be followed, and otherwise an estimate with no bound on its
-        error, which can be 0.4% or more. It is NaN for a total that may never stop growing, and for a policy that may
-        miss its goal.
+        It is exact where the policy's budgets can all be followed. Otherwise it is proved to within 1e-3 of its size,
+        or a `ModelWarning` gives the wider bracket that holds it. It is NaN for a total that may never stop growing,
+        and for a policy that may miss its goal.
         """
-        judge, means = self._judge, list[float]()
+        judge, means = self._judge, list[Likely]()
         if isinstance(judge, Missing):
             return dict.fromkeys(self._names, math.nan)
         with Task(*self._limits) as task, task.guard():
-            means = [mean.value for mean in likely_means(judge.model, judge.plan, task)]
+            means = likely_means(judge.model, judge.plan, task)
         task.finish(None, " (while finding the means of the quantities)")
-        return dict(zip(self._names, means, strict=True))
+        for name, (value, (lower, upper), _, is_narrow) in zip(self._names, means, strict=True):
+            if not (is_narrow or math.isnan(value)):
+                warn(
+                    f"the mean of {_arguments.show(name)} is estimated at {value:.7g}, and is only certain to lie in "
+                    f"[{lower!r}, {upper!r}]; simulate gives a second estimate"
+                )
+        return {name: mean.value for name, mean in zip(self._names, means, strict=True)}
 
     @cached_property
     def var(self) -> tuple[float, float]:

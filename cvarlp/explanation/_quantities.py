@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from cvarlp.evaluation.distribution._means import Likely, likely_means
 from cvarlp.evaluation.distribution._plan import Plan
+from cvarlp.evaluation.distribution._quantities import Likely, likely_means
+from cvarlp.evaluation.distribution._rounds import MEAN_WORK, MOST_WORK
 from cvarlp.explanation._figures import Assessor
 from cvarlp.explanation._tables import MINUS
 from cvarlp.model._mdp import model_of
@@ -20,10 +21,11 @@ def quantity_table(assessor: Assessor, plans: Sequence[Plan], limits: Sequence[L
     model, names = model_of(assessor.mdp), assessor.mdp.quantities
     if not names:
         return []
-    found = [assessor.attempt(partial(likely_means, model, plan)) for plan in plans]
+    work = MOST_WORK if assessor.certify else MEAN_WORK
+    found = [assessor.attempt(partial(likely_means, model, plan, work=work)) for plan in plans]
     rows = []
     for k, name in enumerate(names):
-        means = [Likely(math.nan, False) if by_plan is None else by_plan[k] for by_plan in found]
+        means = [Likely(math.nan) if by_plan is None else by_plan[k] for by_plan in found]
         finite = [mean.value for mean in means if math.isfinite(mean.value)]
         digits = Digits.for_values(finite, 4)._replace(separator=",")
         cells = [

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from cvarlp.cli._main import main
-from cvarlp.evaluation.distribution._means import Likely
+from cvarlp.evaluation.distribution._quantities import Likely
 
 TABLE = str(Path(__file__).parents[2] / "examples" / "treatment.csv")
 WARD = [TABLE, "--column", "step=Age", "--weight", "QALYs=1", "--quantity", "Cost", "--start", "mild", "--horizon", "4"]
@@ -40,6 +40,6 @@ def test_what_cannot_be_done_is_said(more, status, message, capsys):
 
 @pytest.mark.parametrize(("exact", "figure"), [(True, "1234.57"), (False, "about 1230")])
 def test_an_estimated_mean_is_printed_as_one(exact, figure, monkeypatch, capsys):
-    monkeypatch.setattr("cvarlp.cli._solve.likely_means", lambda *_: [Likely(1234.567, exact)])
+    monkeypatch.setattr("cvarlp.cli._solve.likely_means", lambda *_: [Likely(1234.567, is_exact=exact)])
     assert main(["solve", *WARD, "--alpha", "1"]) == 0
     assert f"the policy's mean Cost is {figure}\n" in capsys.readouterr().out

@@ -131,6 +131,14 @@ def at_paths(
     return values[paths["state"], cell] + error
 
 
+def everywhere(model: Model, plan: Plan, cells: Cells, amounts: Floats, precision: float, task: Task) -> Floats:
+    """The same bound by state and cell, in a model with no horizon."""
+    count = len(cells.least)
+    places = np.zeros(model.size * count, PATH)
+    places["state"], places["budget"] = np.arange(model.size).repeat(count), np.tile(cells.least, model.size)
+    return at_paths(model, plan, cells, amounts, places, precision, task).reshape(model.size, count)
+
+
 def _outcomes_taken(model: Model, plan: Plan) -> float:
     """About how many outcomes one sweep reads for each cell."""
     return max(model.size * float(np.diff(model.table.outcomes)[plan.pair].mean()), 1.0)
@@ -139,9 +147,7 @@ def _outcomes_taken(model: Model, plan: Plan) -> float:
 def _from_fewer(model: Model, plan: Plan, cells: Cells, amounts: Floats, precision: float, task: Task) -> Floats:
     """A first guess by state and cell, from a few of the cells, each of which stands for those around it."""
     budgets = cells.least[_FEWER // 2 :: _FEWER].copy()
-    places = np.zeros(model.size * len(budgets), PATH)
-    places["state"], places["budget"] = np.arange(model.size).repeat(len(budgets)), np.tile(budgets, model.size)
-    few = at_paths(model, plan, Cells.of(budgets, budgets), amounts, places, precision, task).reshape(model.size, -1)
+    few = everywhere(model, plan, Cells.of(budgets, budgets), amounts, precision, task)
     return np.array([np.interp(cells.least, budgets, row) for row in few])
 
 

@@ -1,4 +1,4 @@
-"""The mean totals of a model's quantities under one policy. `docs/judging.md` has the argument.
+"""Bounds on a policy's mean totals, from cells of budget. `docs/certificate.md` has the argument.
 
 The walk adds up the amounts along every path that it follows. Cells of budget bound what is left after that.
 """
@@ -6,12 +6,11 @@ The walk adds up the amounts along every path that it follows. Cells of budget b
 import math
 from dataclasses import fields
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from cvarlp.evaluation.distribution._atoms import Interval
-from cvarlp.evaluation.distribution._cells import Cells, at_paths
+from cvarlp.evaluation.distribution._cells import Cells, at_paths, everywhere
 from cvarlp.evaluation.distribution._ending import with_idling
 from cvarlp.evaluation.distribution._plan import IDLE, Plan
 from cvarlp.evaluation.distribution._walk import GOES_ON, LEFT, Pace, stops_of, walk
@@ -21,7 +20,6 @@ from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Flags, Floats
 
-_LIKELY_CELLS = 4096
 _WALK, _LONG_WALK = 3e5, 5e6  # Outcomes: the usual work of the walk, and that where it may reach the end.
 _FAINT = 1e-16  # The discounted mass of a path that is not worth following.
 _EPISODES, _SAMPLING = 300, 5e5  # The sample of budgets that places the cells, and its work.
@@ -72,7 +70,7 @@ class Means:
     def upper(self, amounts: Floats, count: int) -> float:
         """An upper bound on the mean total of `amounts`, by outcome, from about so many cells."""
         model, table = self._model, self._model.table
-        if self._may_grow(amounts):
+        if self.may_grow(amounts):
             return math.inf
         sizes = table.expected(np.abs(amounts))
         by_pair = table.expected(amounts) + allowance(table.width, sizes)
@@ -92,7 +90,7 @@ class Means:
     def estimate(self, amounts: Floats, count: int) -> float:
         """A likely value. Each cell stands for its middle, so that the errors of rounding the budget mostly cancel."""
         by_pair = self._model.table.expected(amounts)
-        if self.is_exact(count) or self._may_grow(amounts) or len(self._cells_for(count).least) == 1:
+        if self.is_exact(count) or self.may_grow(amounts) or len(self._cells_for(count).least) == 1:
             return self.upper(amounts, count)
         cells = self._cells_for(count)
         middles = np.where(np.isfinite(cells.least), cells.least, cells.most)
@@ -103,7 +101,13 @@ class Means:
         rest = at_paths(self._model, self._ending, cells, by_pair, self._left, 0.02 / count, self._task)
         return float(self._uses @ by_pair + self._weights @ rest)
 
-    def _may_grow(self, amounts: Floats) -> bool:
+    def most_to_come(self, amounts: Floats, count: int) -> float:
+        """An upper bound on the mean total from any state and budget on, in a model with no horizon."""
+        table, cells = self._model.table, self._cells_for(count)
+        by_pair = table.expected(amounts) + allowance(table.width, table.expected(np.abs(amounts)))
+        return float(everywhere(self._model, self._ending, cells, by_pair, 0.1 / count, self._task).max())
+
+    def may_grow(self, amounts: Floats) -> bool:
         """Whether the policy may idle on a loop that adds to the total for ever."""
         reduction, pair = self._stated.reduction, self._stated.table.outcome_pair
         return bool((self._plan.pair == IDLE).any() and reduction and amounts[reduction.inside[pair]].any())
@@ -169,20 +173,3 @@ class Means:
         knots = np.interp(levels * shares[-1], shares, budgets[order])
         density = np.append(0, np.cumsum(np.sqrt(np.diff(levels) * np.diff(knots)) + 1e-300))
         return knots, density / density[-1]
-
-
-class Likely(NamedTuple):
-    """The best estimate of a mean total, which is NaN if it has no bound; and whether only rounding is in doubt."""
-
-    value: float
-    is_exact: bool
-
-
-def likely_means(model: Model, plan: Plan, task: Task) -> list[Likely]:
-    """The mean total of each of the model's quantities."""
-    if not len(model.amounts):
-        return []
-    means, count = Means(model, plan, task), _LIKELY_CELLS
-    exact = means.is_exact(count)
-    values = [sum(means.bracket(own, count)) / 2 if exact else means.estimate(own, count) for own in model.amounts]
-    return [Likely(value + 0.0 if math.isfinite(value) else math.nan, exact) for value in values]

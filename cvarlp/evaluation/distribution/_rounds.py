@@ -31,6 +31,7 @@ from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Records
 
 MOST_WORK = 2e10  # For one figure at its default tolerance, in knots times outcomes.
+MEAN_WORK = 3e9  # For a mean whose accuracy was not asked for.
 _PILOT, _SAMPLE = 2e5, 2e6  # Steps played for a first estimate, and for a mean whose bracket stays wide.
 _SURER = 0.02  # Of that bracket: the standard error at which a sample tells more than its middle.
 _STALL = 4  # Rounds that gain little before the work is given up.
@@ -46,7 +47,7 @@ _NESTED = 2.5  # The least ratio of two spacings at which the finer lattice lies
 _ENOUGH = 0.3  # The share of a gap that is left to the coarser.
 _KEPT = 64  # Bytes for each of its knots and functions, with room for all else.
 _COSTLY = 3e8  # Under this work for the mean, any way to a CVaR is quick.
-_ROUGH, _MEAN_WORK = 5, 3e9  # Times the default tolerance: what a costly mean settles for; and the limit of its work.
+_ROUGH = 5  # Times the default tolerance: what a costly mean settles for.
 _FEW = 200  # Knots in a window. With fewer, a coarser lattice saves little.
 _BINS = 32  # Of budgets, at first.
 
@@ -136,10 +137,10 @@ class Rounds:
 
     def settle_the_mean(self, task: Task, most_work: float = math.inf) -> bool:
         """Bring the mean within its default tolerance, or within a rough one if that is costly. Returns if it is."""
-        if self.narrow(Mean(), task, _COSTLY, _MEAN_WORK):
+        if self.narrow(Mean(), task, _COSTLY, MEAN_WORK):
             return True
         rough = Mean(_ROUGH * self.allowed(Mean(), math.inf))
-        return (Mean(), MEAN) in self._last and self.narrow(rough, task, most_work, _MEAN_WORK)
+        return (Mean(), MEAN) in self._last and self.narrow(rough, task, most_work, MEAN_WORK)
 
     def _narrow(self, question: Mean, task: Task, most_work: float, limit: float) -> bool:
         work, idle, one_sided = 0.0, 0, isinstance(question, Tail) and question.one_sided

@@ -1,0 +1,88 @@
+"""The mean total of each of a model's quantities, to a tolerance."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvarlp.evaluation.distribution._atoms import Interval, meet
+from cvarlp.evaluation.distribution._ending import Remainder, remainder, with_idling
+from cvarlp.evaluation.distribution._means import Means, with_accruing
+from cvarlp.evaluation.distribution._plan import Fault, Plan
+from cvarlp.evaluation.distribution._questions import RELATIVE, Mean
+from cvarlp.evaluation.distribution._rounds import MOST_WORK, Rounds
+from cvarlp.model._model import Model
+from cvarlp.support._rounding import CLIP_MARGIN
+from cvarlp.support._task import Task
+from cvarlp.support._types import Floats
+
+_CELLS, _FEW_CELLS = 4096, 256  # For a mean, and for what may be left of an endless episode.
+_ROUNDING = 1e-8  # Of the largest total. A smaller mean counts as this large.
+_CANCELLING = 0.1  # So does this share of the totals' standard deviation, if the amounts have both signs.
+
+
+class Likely(NamedTuple):
+    """The best estimate of a mean total, which is NaN if it has no bound, and a `bracket` that holds the truth.
+
+    It `is_exact` if only rounding is in doubt, and `is_narrow` if the bracket meets the tolerance.
+    """
+
+    value: float
+    bracket: Interval = -math.inf, math.inf
+    is_exact: bool = False
+    is_narrow: bool = False
+
+
+def likely_means(model: Model, plan: Plan, task: Task, work: float = MOST_WORK) -> list[Likely]:
+    """The mean total of each quantity, for up to so much `work` on each. Raises `Fault`, and `Stop`."""
+    if not len(model.amounts):
+        return []
+    means, found = Means(model, plan, task), []
+    played = with_accruing(model if model.final is None else replace(model, final=None))
+    for amounts in model.amounts:
+        if means.is_exact(_CELLS):
+            lower, upper = ends = means.bracket(amounts, _CELLS)
+            is_finite = math.isfinite(upper - lower)
+            found.append(Likely(lower / 2 + upper / 2 + 0.0 if is_finite else math.nan, ends, True, is_finite))
+        else:
+            found.append(_on_a_lattice(played, with_idling(played, plan, task), means, amounts, work, task))
+    return found
+
+
+def _remainder(model: Model, plan: Plan, means: Means, amounts: Floats, task: Task) -> Remainder:
+    """Bounds on the mean total of the amounts that are still to come, from any step on."""
+    table = model.table
+    taken = np.isin(table.outcome_pair, plan.pair) & (amounts != 0)
+    if not model.endless:
+        loss, gain = (float((side * amounts[taken]).max(initial=0.0)) * model.duration for side in (-1, 1))
+        return Remainder(loss * (1 + CLIP_MARGIN), gain * (1 + CLIP_MARGIN), True)
+    if table.reward[taken].all():  # Then no amount is over a fixed multiple of its reward's size.
+        with suppress(Fault):
+            rates, left = amounts[taken] / np.abs(table.reward[taken]), remainder(model, plan, task)
+            most = (left.loss + left.gain) * (1 + CLIP_MARGIN)
+            return Remainder(-float(rates.min(initial=0.0)) * most, float(rates.max(initial=0.0)) * most, False)
+    loss, gain = (max(means.most_to_come(side * amounts, _FEW_CELLS), 0.0) for side in (-1, 1))
+    return Remainder(loss, gain, False)
+
+
+def _on_a_lattice(model: Model, plan: Plan, means: Means, amounts: Floats, work: float, task: Task) -> Likely:
+    if means.may_grow(amounts) or math.inf in (left := _remainder(model, plan, means, amounts, task)):
+        return Likely(math.nan)
+    rounds = Rounds(model, plan, left, task, amounts)
+    cancelling = amounts.min() < 0 < amounts.max()
+    least = _ROUNDING * (left.loss + left.gain) + _CANCELLING * rounds.histogram.deviation * cancelling + 1e-100
+
+    def allowed() -> float:
+        return RELATIVE * max(abs(rounds.likely_mean), least)
+
+    # The tolerance follows the estimate, which the first rounds may move.
+    for share in 0.1, 0.2, 0.7:
+        is_narrow = rounds.narrow(Mean(allowed()), task, limit=share * work) and np.ptp(rounds.bounds.mean) <= allowed()
+        if is_narrow:
+            break
+    lower, upper = rounds.bounds.mean
+    if not is_narrow and model.horizon is None and work >= MOST_WORK:  # Cells can do better at many close thresholds.
+        lower, upper = meet((lower, upper), means.bracket(amounts, _CELLS))
+    return Likely(min(max(rounds.likely_mean, lower), upper) + 0.0, (lower, upper), False, upper - lower <= allowed())

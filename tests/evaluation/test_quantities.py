@@ -1,0 +1,86 @@
+"""The means of quantities where the budgets are too many to follow, against following every path."""
+
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+
+import cvarlp
+from cvarlp.evaluation import _evaluate
+from cvarlp.evaluation._given_policy import plan_for
+from cvarlp.evaluation.distribution import _means, _rounds
+from cvarlp.evaluation.distribution._quantities import likely_means
+from cvarlp.model._mdp import model_of
+from cvarlp.support._task import Task
+from tests.evaluation.distribution.test_brackets import by_budget, corridor, tracker_of, wild_policy
+from tests.truth import random_model
+
+
+@pytest.fixture(autouse=True)
+def short_walks(monkeypatch):
+    for module, name in (_means, "_WALK"), (_means, "_LONG_WALK"), (_rounds, "_FIRST_WALK"):
+        monkeypatch.setattr(module, name, 1)
+
+
+def with_amounts(mdp, seed, **settings):
+    """One quantity is tiny and has one sign. The other is huge and has both."""
+    rng = np.random.default_rng(seed)
+    rows = [(*row, 1e-9 * rng.random(), 1e9 * rng.normal()) for row in mdp.outcomes()]
+    settings = {"discount": mdp.discount, "horizon": mdp.horizon, "start": mdp.start, "sense": mdp.sense} | settings
+    return cvarlp.from_outcomes(rows, quantities=["tiny", "huge"], **settings)
+
+
+def by_every_path(mdp, policy, steps):
+    paths, totals = [(p, s, policy.initial_budget) for s, p in mdp.start.items()], np.zeros(2)
+    for step in range(steps):
+        following = []
+        for mass, here, budget in paths:
+            chances = policy.probabilities(here, budget, step if mdp.horizon else None)
+            for s, a, successor, p, r, *amounts in mdp.outcomes():
+                if s == here and (weight := mass * chances.get(a, 0) * p) > 1e-13:
+                    totals += weight * mdp.discount**step * np.array(amounts)
+                    following.append((weight, successor, policy.next_budget(budget, r)))
+        paths = following
+    return totals
+
+
+def agrees(mdp, policy, truth):
+    with Task() as task:
+        found = likely_means(model_of(mdp), plan_for(mdp, policy), task)
+    for mean, true in zip(found, truth, strict=True):
+        assert mean.bracket[0] - 1e-10 * abs(true) <= true <= mean.bracket[1] + 1e-10 * abs(true)
+        assert mean.is_narrow and mean.value == pytest.approx(true, rel=2e-3, abs=0)
+    return found
+
+
+@pytest.mark.parametrize("kind", ["tied", "clipped", "other discount"])
+@pytest.mark.parametrize("seed", range(4))
+def test_under_a_horizon(seed, kind):
+    plain = random_model(seed, acyclic=False, horizon=4, discount=[1, 0.8][seed % 2])
+    mdp = with_amounts(plain, seed, terminal_value={plain.states[0]: 3.3} if seed > 1 else None)
+    policy = wild_policy(mdp, np.random.default_rng(seed), tracker_of(kind, mdp.discount))
+    assert not any(mean.is_exact for mean in agrees(mdp, policy, by_every_path(mdp, policy, 4)))
+
+
+@pytest.mark.parametrize("settings", [{"discount": 1, "goal": "end"}, {"discount": 0.9}])
+def test_with_loops(settings):
+    mdp = with_amounts(corridor(), 0, **settings)
+    policy = by_budget(mdp, 6.0, {"a": [(-np.inf, "risk"), (1, "on")], "b": [(-np.inf, "out"), (-1, "back")]})
+    agrees(mdp, policy, by_every_path(mdp, policy, 40))
+
+
+def test_amounts_on_steps_that_pay_nothing():
+    rows = [(0, "try", 0, 0.5, 0, 1), (0, "try", 1, 0.5, -math.pi, 1), (1, "back", 0, 0.5, -1, 0)]
+    rows += [(1, "back", 2, 0.5, -1, 0), (1, "out", 2, 1, -2, 0)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["tries"], discount=1, start=0)
+    policy = by_budget(mdp, 6.0, {0: [(-np.inf, "try")], 1: [(-np.inf, "out"), (0, "back")]})
+    agrees(mdp, policy, [3.0])
+
+
+def test_a_mean_that_misses_its_tolerance_says_so(monkeypatch):
+    mdp = with_amounts(random_model(0, acyclic=False, horizon=4, discount=1), 0)
+    policy = wild_policy(mdp, np.random.default_rng(0), tracker_of("tied", 1))
+    monkeypatch.setattr(_evaluate, "likely_means", partial(likely_means, work=1))
+    with pytest.warns(cvarlp.ModelWarning, match=r"the mean of '(tiny|huge)' .* only certain to lie in \["):
+        assert all(map(math.isfinite, cvarlp.evaluate(mdp, policy, 1).quantities.values()))
