@@ -11,6 +11,7 @@ from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer
 from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.curves._proof import CurveProof
+from cvarlp.solvers.grid._proof import GridProof
 from cvarlp.solvers.whole_costs._proof import WholeCostProof
 from cvarlp.support._task import Task
 
@@ -23,15 +24,18 @@ _EFFORT = 0.2  # Of the usual work of following every path.
 def best_of_ties(answer: Answer[CVaR], tol: float | None, task: Task) -> Answer[CVaR]:
     """The answer from the tied budget with the best mean. Its lower bound may be less by rounding. Raises `Stop`."""
     proof, chosen, (lower, upper, budget) = answer.proof, answer.objective, answer.bracket
+    if chosen.is_mean or chosen.is_sure or not np.isfinite(lower):
+        return answer
     if isinstance(proof, CurveProof):
         budgets = proof.at_start[0].budgets
-        values = proof.at_start[0].values / (chosen.alpha or 1.0) - budgets
+        values = proof.at_start[0].values / chosen.alpha - budgets
     elif isinstance(proof, WholeCostProof):
         budgets = (np.arange(len(proof.values)) - proof.prize) * proof.unit
-        values = -proof.unit * proof.values / (chosen.alpha or 1.0) - budgets
+        values = -proof.unit * proof.values / chosen.alpha - budgets
+    elif isinstance(proof, GridProof):
+        values = proof.attained(chosen)
+        budgets = proof.grid.origin + proof.grid.step * np.arange(len(values))
     else:
-        return answer
-    if chosen.is_mean or chosen.is_sure or not np.isfinite(lower):
         return answer
     noise, mean = _TIED * (abs(lower) + np.abs(budgets)), answer.model.core.at_start(answer.extremes.mean.upper[0])
     tied = np.flatnonzero(
@@ -39,7 +43,8 @@ def best_of_ties(answer: Answer[CVaR], tol: float | None, task: Task) -> Answer[
     )
     rivals = []
     for knot in tied[np.unique(np.linspace(0, len(tied) - 1, min(len(tied), _MOST)).astype(int))].tolist():
-        least = _from_knot(proof, chosen, knot).lower
+        on_grid = lower - float(values.max() - values[knot])  # A grid's allowance is the same at every budget.
+        least = on_grid if isinstance(proof, GridProof) else _from_knot(proof, chosen, knot).lower
         # Both sides of the curves' rounding count, which the best sure return is spared.
         if least >= lower - max(noise[knot], _TIED * abs(mean)) / chosen.alpha and upper - least <= (tol or np.inf):
             rivals.append(

@@ -22,11 +22,11 @@ _SMALL = 30_000  # Outcomes of the places. With more, an action is judged by its
 _MOST_SWEEPS = 200
 
 
-def is_small(model: Model, places: Ints | None = None) -> bool:
+def is_small(model: Model, places: Ints | None = None, most: int = _SMALL) -> bool:
     """Whether the model, or these places of it, are small enough to estimate the mean by cells of budget."""
     if places is None:
-        return len(model.table.reward) * model.layers <= _SMALL
-    return int(np.diff(model.table.outcomes[model.table.pairs])[places % model.size].sum()) <= _SMALL
+        return len(model.table.reward) * model.layers <= most
+    return int(np.diff(model.table.outcomes[model.table.pairs])[places % model.size].sum()) <= most
 
 
 def mean_values(model: Model, extremes: Extremes, places: Ints) -> tuple[Ints, Floats]:
@@ -41,13 +41,16 @@ def mean_values(model: Model, extremes: Extremes, places: Ints) -> tuple[Ints, F
     return groups, means
 
 
-def break_ties(model: Model, extremes: Extremes, places: Ints, windows: Ragged) -> Rule:
-    """A policy's table from the windows of the pairs of the rising `places`. Others take the risk-neutral action."""
+def break_ties(model: Model, extremes: Extremes, places: Ints, windows: Ragged, most: int = _SMALL) -> Rule:
+    """A policy's table from the windows of the pairs of the rising `places`. Others take the risk-neutral action.
+
+    The mean is estimated by cells of budget if the places have at `most` so many outcomes.
+    """
     neutral, (pairs, groups) = greedy(model, extremes.mean.lower).ravel(), _pairs_of(model, places)
     others = np.ones(len(neutral), bool)
     others[places] = False
     counts = np.ones(len(neutral), np.int64)
-    if len(places) and is_small(model, places):
+    if len(places) and is_small(model, places, most):
         edges, means, noise = _by_cells(model, extremes, places, windows)
     else:
         edges, means, noise = np.empty(0), mean_values(model, extremes, places)[1][:, None], 0.0

@@ -138,12 +138,12 @@ def solve(
             return _finished(solve_under_limits(mdp, chosen, limits, method, tol, bins, budgets, solver, task), task)
         if method == "curve":
             answer = by_curves(model, chosen, tol, task)
-            if task.reason is None:
-                with task.guard():
-                    answer = best_of_ties(answer, tol, task)
         else:
             grid_method = Method(method, warm_start, solver)
             answer = _on_grid(model, chosen, grid_method, DEFAULT_BINS if bins is None else bins, budgets, task)
+        if task.reason is None:
+            with task.guard():
+                answer = best_of_ties(answer, tol, task)
         return _finished(solution_for(mdp, method, replace(answer, limits=task.limits)), task)
 
 

@@ -21,6 +21,8 @@ from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
 
+_BY_CELLS = 1_000_000  # Outcomes, up to which ties are broken by cells of budget. The grid itself has far more cells.
+
 
 @dataclass(frozen=True, eq=False)
 class GridProof:
@@ -36,8 +38,7 @@ class GridProof:
     upper: CertifiedValues
 
     def bracket(self, objective: CVaR) -> Bracket:
-        lower, upper = self._at_start
-        attained = on_points(self.grid, objective, lower + self.lower.below)
+        attained, upper = self.attained(objective), self._at_start[1]
         best = int(attained.argmax())
         # On a whole grid some point is the best of all budgets.
         bound = (on_points if self.grid.whole else between_points)(self.grid, objective, upper + self.upper.above).max()
@@ -48,13 +49,18 @@ class GridProof:
         budget = self.grid.origin + self.grid.step * best
         return Bracket(float(attained[best] - slack), float(bound + slack), budget)
 
+    def attained(self, objective: CVaR) -> Floats:
+        """What the policy attains from each budget of index 0 and up, but for rounding."""
+        return on_points(self.grid, objective, self._at_start[0] + self.lower.below)
+
     @property
     def tracker(self) -> Tracker:
         return Tracker.on(self.grid)
 
     @cached_property
     def rule(self) -> Rule:
-        return break_ties(self.model, self.extremes, np.arange(self.model.layers * self.model.size), self.lower.windows)
+        places = np.arange(self.model.layers * self.model.size)
+        return break_ties(self.model, self.extremes, places, self.lower.windows, _BY_CELLS)
 
     @property
     def _largest_at_start(self) -> float:

@@ -34,7 +34,8 @@ def prove(
     least, costs = min(objectives), find_costs(model)
     if costs is None or not _suits(model, extremes, costs, least.alpha, tol, task):
         return None
-    recursion = Shortfalls(model, costs, extremes.mean.middle[0], least.premium, task)
+    layers = _layers(model, extremes, costs, least.alpha)[1]
+    recursion = Shortfalls(model, costs, extremes.mean.middle[0], least.premium, layers, task)
     resting, parts, count, best = model.at_start(costs.ended), [], 0, math.inf
 
     def run(_: int) -> None:
@@ -64,14 +65,15 @@ def prove(
     )
 
 
-def _suits(model: Model, extremes: Extremes, costs: Costs, alpha: float, tol: float | None, task: Task) -> bool:
-    """Whether the recursion would be quick and exact enough.
+def _layers(model: Model, extremes: Extremes, costs: Costs, alpha: float) -> tuple[float, float]:
+    """A typical total cost, and about how many layers are needed. Its tail is at worst about exponential."""
+    typical = max(costs.prize - model.at_start(extremes.mean.lower[0]) / costs.unit, 1.0)
+    return typical, typical * (1 + math.log(1 / alpha))
 
-    The tail of a total is at worst about exponential, which gives the number of layers.
-    """
-    mean = costs.prize - extremes.mean.lower[0] / costs.unit
-    typical = max(model.at_start(mean), 1.0)
-    layers = typical * (1 + math.log(1 / alpha))
+
+def _suits(model: Model, extremes: Extremes, costs: Costs, alpha: float, tol: float | None, task: Task) -> bool:
+    """Whether the recursion would be quick and exact enough."""
+    mean, (typical, layers) = costs.prize - extremes.mean.lower[0] / costs.unit, _layers(model, extremes, costs, alpha)
     noise = allowance(model.table.width, float(mean.max())) * extremes.duration(model) / alpha
     memory = 16 * model.size * min(float(costs.cost.max()), layers)
     # Curves count the rounding of the states that they refine alone, which only helps if others have far larger costs.

@@ -45,7 +45,10 @@ class Terms(NamedTuple):
 class Recursion:
     """The recursion on one model, as `arrange` returns it. A layer holds the values of all states at one budget."""
 
-    def __init__(self, table: Table, order: Ints, blocks: Ints, terms: Terms, task: Task) -> None:
+    def __init__(
+        self, table: Table, order: Ints, blocks: Ints, terms: Terms, task: Task, *, by_means: bool = False
+    ) -> None:
+        """To break ties `by_means`, the values at layer 0 must be the mean costs."""
         self._task, self._order, self._pair, self._start = task, order, table.action, terms.start
         shift = table.pairs[:-1] - table.action[table.pairs[:-1]]
         base, first, neutral = terms.base[order], terms.first[order] + shift, terms.neutral[order] + shift
@@ -64,7 +67,7 @@ class Recursion:
         counters = np.zeros(1, COUNTERS)
         counters["layer"] = 1  # Layer 0 is the base.
         self._counters = counters[0]
-        self._progress = RecursionState(ring, first, switches, counters, task.halt)
+        self._progress = RecursionState(ring, ring[: len(ring) * by_means].copy(), first, switches, counters, task.halt)
 
     @property
     def residual(self) -> float:
@@ -106,16 +109,17 @@ class Recursion:
         if until > MOST_LAYERS:
             raise TooManyLayers
         ring, switches, used = self._progress.ring, self._progress.switches, self._counters["switches"]
-        size = len(self._order)
+        size, means = len(self._order), self._progress.means
         length = 1 << (size * int(min(max(self._layout.deepest, 1) + 1, until)) - 1).bit_length()
         room = len(switches) if used + size <= len(switches) else 2 * len(switches)
-        if 12 * length + _BYTES_PER_SWITCH * (used + size) > self._task.max_memory:
+        if 12 * length * (1 + bool(len(means))) + _BYTES_PER_SWITCH * (used + size) > self._task.max_memory:
             raise TooManyLayers
         if length > len(ring):
             # Zeros take no memory until they are written, so room for later layers costs less than copying again.
             most = 1 << (size * int(min(max(self._layout.deepest, 1) + 1, MOST_LAYERS)) - 1).bit_length()
             larger = np.zeros(max(length, min(most, _EAGER, 1 << int(self._task.max_memory / 32 + 1).bit_length() - 1)))
-            larger[: len(ring)] = ring
-            self._progress = self._progress._replace(ring=larger)
+            more = np.zeros(len(larger) if len(means) else 0)
+            larger[: len(ring)], more[: len(means)] = ring, means
+            self._progress = self._progress._replace(ring=larger, means=more)
         if room > len(switches):
             self._progress = self._progress._replace(switches=np.resize(switches, room))

@@ -13,11 +13,14 @@ from cvarlp.support._rounding import LAYER_SLACKS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
 
+_BY_MEANS = 1e7  # Outcomes times layers. With more, a tie goes to the risk-neutral action, in a fifth of the time.
+
 
 class Shortfalls(Recursion):
     """The recursion in which H is ``base - b`` for b up to 0, with `base` the best mean cost and its premium."""
 
-    def __init__(self, model: Model, costs: Costs, mean: Floats, premium: float, task: Task) -> None:
+    def __init__(self, model: Model, costs: Costs, mean: Floats, premium: float, layers: float, task: Task) -> None:
+        """About so many `layers` will be needed."""
         self._model, self._costs = model, costs
         table = model.table._replace(reward=costs.cost)
         base = np.where(costs.ended, 0.0, (1 + premium) * np.maximum(costs.prize - mean / costs.unit, 0.0))
@@ -30,7 +33,9 @@ class Shortfalls(Recursion):
             chance=False, slope=1.0, ceiling=np.inf, at_end=0.0, floor=0.0, rising=False, ends_at_zero=not premium
         )
         paid = premium * table.expected(table.reward)
-        super().__init__(table, order, blocks, Terms(form, model.start, base, neutral, neutral, paid, 0 * paid), task)
+        terms = Terms(form, model.start, base, neutral, neutral, paid, 0 * paid)
+        by_means = not premium and len(table.reward) * layers <= _BY_MEANS
+        super().__init__(table, order, blocks, terms, task, by_means=by_means)
 
     @property
     def error(self) -> float:

@@ -12,6 +12,10 @@ from cvarlp.support._types import Floats, Ints, Records
 SWITCH = np.dtype([("state", np.int32), ("layer", np.int32), ("pair", np.int32)])
 # The next layer to fill, the number of switches, and the greatest residual that a free loop has left.
 COUNTERS = np.dtype([("layer", np.int64), ("switches", np.int64), ("residual", np.float64)])
+_SAME_MEAN, _SETTLED = (
+    1e-9,
+    1e-7,
+)  # Relative: a gain too small to switch for, and a change too small to sweep again for.
 
 
 class CostTable(NamedTuple):
@@ -72,9 +76,11 @@ class RecursionState(NamedTuple):
 
     Layers of values follow each other round the `ring`, whose length is a power of 2. `current` has each state's pair
     in the latest layer, and `switches` a `SWITCH` wherever that changed. `counters` is one record of `COUNTERS`.
+    Unless it is empty, `means` is a second ring with the policy's mean costs, which decide between tied pairs.
     """
 
     ring: Floats
+    means: Floats
     current: Ints
     switches: Records
     counters: Records
@@ -91,12 +97,14 @@ def advance(layout: SweepLayout, progress: RecursionState, starts: Ints, weights
         row, stride = counters.layer * layout.layer_stride, layout.state_stride
         for s in range(layout.blocks[-1], size):
             ring[(row + s * stride) & mask] = layout.form.at_end
+            if len(progress.means):
+                progress.means[(row + s * stride) & mask] = 0.0
         for block in range(len(layout.blocks) - 1):
             begin, end = layout.blocks[block], layout.blocks[block + 1]
             is_free_loop = block % 2 == 1
             if is_free_loop:
                 _settle(layout, progress, begin, end)
-            elif counters.layer <= layout.deepest:
+            elif counters.layer <= layout.deepest or len(progress.means):
                 _back_up(layout, progress, begin, end, YES)
             else:
                 while begin < end:
@@ -119,6 +127,8 @@ def _settle(layout: SweepLayout, progress: RecursionState, begin: int, end: int)
     for s in range(begin, end):
         place = counters.layer * back + s * layout.state_stride
         ring[place & mask] = max(ring[(place - back) & mask] - saved, 0.0)
+        if len(progress.means):
+            progress.means[place & mask] = progress.means[(place - back) & mask]
     change = 1.0
     while change > 0 and not progress.halt[0]:
         change = _back_up(layout, progress, begin, end, NO)
@@ -172,7 +182,7 @@ def _back_up(layout: SweepLayout, progress: RecursionState, begin: int, end: int
         chosen = current = progress.current[s]
         place = (row + s * layout.state_stride) & mask
         before = ring[(place - layout.layer_stride) & mask]
-        if before == 0 and form.ends_at_zero and current == layout.neutral[s]:
+        if before == 0 and form.ends_at_zero and current == layout.neutral[s] and not len(progress.means):
             ring[place] = 0.0
             continue
         for pair in range(pairs[s], pairs[s + 1]):
@@ -188,7 +198,12 @@ def _back_up(layout: SweepLayout, progress: RecursionState, begin: int, end: int
                 best, chosen = q, np.int64(pair)
         best = min(best, form.ceiling) if best > NEGLIGIBLE_VALUE else form.floor if best > 0 else 0.0
         near = best * (1 + layout.tie) + (0.0 if form.chance else NEGLIGIBLE_VALUE)
-        if plain <= near or best == form.ceiling:
+        if len(progress.means):
+            chosen, mean = _cheapest(layout, progress, s, near, chosen)
+            if not final:
+                change = max(change, abs(mean - progress.means[place]) - _SETTLED * mean)
+            progress.means[place] = mean
+        elif plain <= near or best == form.ceiling:
             chosen = layout.neutral[s]
         elif held <= near and (best > 0 or not form.chance):
             chosen = current
@@ -205,3 +220,21 @@ def _back_up(layout: SweepLayout, progress: RecursionState, begin: int, end: int
             beyond = best if form.chance else best * (1 - 8 * UNIT)
             change, ring[place] = max(change, beyond - ring[place]), best
     return change
+
+
+@inner
+def _cheapest(layout: SweepLayout, progress: RecursionState, s: int, near: float, chosen: int) -> tuple[int, float]:
+    """Of the best pair `chosen` and those whose value is at most `near`, the one of least mean cost; and that mean."""
+    pairs, outcomes, successor, probability, cost, offset, paid, _ = layout.steps
+    layer, mask = progress.counters[0].layer, len(progress.ring) - 1
+    best, least, own = chosen, np.inf, np.inf
+    for pair in range(pairs[s], pairs[s + 1]):
+        q, mean = paid[pair], 0.0
+        for o in range(outcomes[pair], outcomes[pair + 1]):
+            place, base = (layer * layout.layer_stride + offset[o]) & mask, layout.base[successor[o]]
+            q += probability[o] * (progress.ring[place] if cost[o] < layer else base + (cost[o] - layer))
+            mean += probability[o] * (cost[o] + (progress.means[place] if cost[o] < layer else base))
+        rank = mean * (1 - _SAME_MEAN) if pair == progress.current[s] else mean
+        if (q <= near or pair == best) and rank < least:
+            chosen, least, own = np.int64(pair), rank, mean
+    return chosen, own
