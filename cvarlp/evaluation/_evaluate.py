@@ -15,6 +15,7 @@ from cvarlp.evaluation._missing import Missing, judge_or_missing
 from cvarlp.evaluation.distribution._atoms import Interval
 from cvarlp.evaluation.distribution._quantities import Likely, likely_means
 from cvarlp.model._mdp import MDP, model_of
+from cvarlp.policy._policy import proved_of
 from cvarlp.risk._arguments import given_objective, objectives, tail_mass
 from cvarlp.risk._arguments import objective as _one_alpha
 from cvarlp.risk._cvar import CVaR
@@ -175,7 +176,7 @@ def evaluate(
         goal, and the default `tol` is that of `Evaluation.chance_worse_than` or of `Evaluation.var`.
     tol : float, optional
         The widest ``upper - lower`` to accept. The default is 1e-4 of the answer's size, or 1e-3 for a policy with too
-        many budgets to follow.
+        many budgets to follow. It gets a fixed amount of work, and a `ModelWarning` says if that is too little.
     time_limit : float, optional
         In seconds, for the whole call.
     threads : int, optional
@@ -209,10 +210,10 @@ def evaluate(
     with Task(time_limit, progress, threads, max_memory) as task:
         plan, model = plan_for(mdp, policy), model_of(mdp)
         judge: Judge | Missing | None = None
-        aim = None
+        aim, met = None, True
         with in_labels(mdp), task.guard():
             if isinstance(objective, CVaR):
-                judge = Judge(model, plan, task)
+                judge = Judge(model, plan, task, proved=proved_of(mdp, policy))
                 judge.follow(alphas, tol, task)
             else:
                 judge = judge_or_missing(model, plan, task)
@@ -225,12 +226,18 @@ def evaluate(
                 met = judge.narrow_quantile(objective.alpha, tol, task)
             else:
                 met = all([judge.narrow_tail(alpha, tol, task) for alpha in alphas])  # noqa: C419
-            if not met:
+            if not met and tol is not None:
                 task.stop(_STUCK)
         if judge is None:
             return task.finish(None, " (there is no bracket yet)")  # type: ignore[return-value]
         result = _evaluation(judge, objective, tol, task.limits, mdp.quantities, aim)
-        return task.finish(result, f" (the bracket so far is [{result.lower!r}, {result.upper!r}])")
+        task.finish(result, f" (the bracket so far is [{result.lower!r}, {result.upper!r}])")
+    if not met:
+        warn(
+            "the policy's bracket holds, but the usual work left it wider than the default tolerance; "
+            "give a tol to work for, or use simulate"
+        )
+    return result
 
 
 def _evaluation(

@@ -17,6 +17,7 @@ from cvarlp.model._model import Model
 from cvarlp.model._table import assemble
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
+from cvarlp.policy._policy import Proved
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers._answer import Answer
 from cvarlp.solvers._default import by_curves
@@ -25,6 +26,7 @@ from cvarlp.support._task import Task
 
 EVERYTHING = -math.inf, math.inf
 _TIGHT = 1e-4  # Of a figure's size: the default width where every path or budget can be followed.
+_SECOND_OPINION = 1e9  # The work on a lattice, where the solve has already proved enough.
 _LAST_RESORT = 30  # Times the usual work of following every path.
 
 
@@ -32,12 +34,13 @@ class Judge:
     """The figures of one policy on one model. Each `narrow_` method works for one, and the others say what is known.
 
     Three sources are tried in turn: the `atoms` of an exact walk; the solver's `answer` on the chain of a policy with
-    few budgets; and `rounds` on a lattice. A figure's bracket is what they say together.
+    few budgets; and `rounds` on a lattice. A figure's bracket is what they say together, with what the
+    policy's own solve has `proved`.
     """
 
-    def __init__(self, model: Model, plan: Plan, task: Task, effort: float = 1.0) -> None:
+    def __init__(self, model: Model, plan: Plan, task: Task, effort: float = 1.0, proved: Proved | None = None) -> None:
         """Check that the policy ends. Exact ways get `effort` times their usual work. Raises `Fault`, and `Stop`."""
-        self.model, self.plan, self._effort = model, plan, effort
+        self.model, self.plan, self._effort, self._proved = model, plan, effort, proved
         self.atoms: Atoms | None = None
         self.answer: Answer[CVaR] | None = None
         self.rounds: Rounds | None = None
@@ -63,6 +66,16 @@ class Judge:
         return min(max(likely, lower), upper)
 
     def tail_mean(self, alpha: float) -> Interval:
+        (lower, upper), (least, most) = self._own_tail_mean(alpha), self._proved_at(alpha)
+        # A proof that the judge's own work contradicts must not hide that.
+        return (lower, upper) if least > upper or most < lower else (max(lower, least), min(upper, most))
+
+    def _proved_at(self, alpha: float) -> Interval:
+        """The CVaR rises with alpha, so a bracket at one alpha gives one end at any other."""
+        solved, lower, upper = self._proved or (alpha, *EVERYTHING)
+        return lower if alpha >= solved else -math.inf, upper if alpha <= solved else math.inf
+
+    def _own_tail_mean(self, alpha: float) -> Interval:
         left = self._played[2]
         lowers, uppers = zip(
             self.atoms.tail_mean(alpha) if self.atoms else EVERYTHING,
@@ -115,16 +128,19 @@ class Judge:
         self.follow([alpha], tol, task)
         if self._is_tight(alpha, tol):
             return True
+        lower, upper = self._proved_at(alpha)
+        if upper - lower <= (tol or RELATIVE * max(lower, -upper)):
+            if 0 < alpha < 1:
+                self._lattice(task).narrow(Tail(tol, alpha), task, limit=_SECOND_OPINION)
+            return True
         if alpha == 0:
             met = self._narrow_worst(tol, task)
         elif alpha == 1:
             met = self._lattice(task).narrow(Mean(tol), task, work)
         else:
             rounds, question = self._lattice(task), Tail(tol, alpha, one_sided)
-            met = not one_sided and rounds.is_costly and self._is_near_the_best(question, task, work)
-            met = met or rounds.narrow(
-                replace(question, by_slopes=not one_sided and rounds.jumps(question)), task, work
-            )
+            met = not (one_sided or self._proved) and rounds.is_costly and self._is_near_the_best(question, task, work)
+            met = met or rounds.narrow(question, task, work)
         return met or self._last_resort(alpha, tol, task, work)
 
     def narrow_quantile(self, alpha: float, tol: float | None, task: Task, work: float = math.inf) -> bool:
@@ -177,7 +193,7 @@ class Judge:
 
     def _is_tight(self, alpha: float, tol: float | None) -> bool:
         """Whether the exact ways have done all that is asked. A figure near 0 is held only to their rounding."""
-        lower, upper = self.tail_mean(alpha)
+        lower, upper = self._own_tail_mean(alpha)
         if tol is None and (
             alpha in self._solved or (alpha == 1 and self._solved) or (self.atoms and self.atoms.ended.all())
         ):

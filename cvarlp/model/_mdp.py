@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,10 @@ class MDP:
     _folding: Folding | None
     _counts: Counts | None
     _titles: Titles
+
+    @cached_property
+    def _token(self) -> object:
+        return object()
 
     @property
     def discount(self) -> float:
@@ -167,6 +172,11 @@ def model_of(mdp: Any) -> Model:
     if not isinstance(mdp, MDP):
         raise ModelError(f"expected a model from cvarlp.read or a cvarlp.from_* function, not {show(mdp)}")
     return mdp._model
+
+
+def token_of(mdp: MDP) -> object:
+    """An object that stands for this very model, without keeping it in memory."""
+    return mdp._token
 
 
 def state_index(mdp: MDP) -> dict[Label, int]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvarlp.model._labels import find
-from cvarlp.model._mdp import MDP, model_of, state_index
+from cvarlp.model._mdp import MDP, model_of, state_index, token_of
 from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._budget import advance
 from cvarlp.policy._controller import Controller
@@ -29,6 +29,14 @@ class Naming(NamedTuple):
     states: dict[Label, int]
     actions: tuple[Label, ...]
     sign: float
+
+
+class Proved(NamedTuple):
+    """What its solve proved of a policy: in rewards, its CVaR at `alpha` lies in [lower, upper]."""
+
+    alpha: float
+    lower: float
+    upper: float
 
 
 class PolicyRow(NamedTuple):
@@ -66,6 +74,7 @@ class Policy:
 
     _controller: Controller
     _naming: Naming
+    _proved: tuple[object, Proved] | None = None  # After the token of the model on which it holds.
 
     @property
     def initial_budget(self) -> float:
@@ -171,9 +180,16 @@ class Policy:
         return range(bisect_left(threshold, threshold[last - 1], first, last), last)
 
 
-def policy_for(mdp: MDP, controller: Controller) -> Policy:
+def policy_for(mdp: MDP, controller: Controller, proved: Proved | None = None) -> Policy:
     """The policy that gives a controller the labels of a model."""
-    return Policy(unfolded(mdp, controller), Naming(state_index(mdp), mdp.actions, model_of(mdp).sign))
+    naming = Naming(state_index(mdp), mdp.actions, model_of(mdp).sign)
+    return Policy(unfolded(mdp, controller), naming, proved and (token_of(mdp), proved))
+
+
+def proved_of(mdp: MDP, policy: object) -> Proved | None:
+    """What is proved of a policy, if it was solved for on this very model."""
+    known = policy._proved if isinstance(policy, Policy) else None
+    return known[1] if known and known[0] is token_of(mdp) else None
 
 
 def parts_of(policy: Policy) -> tuple[Controller, Naming]:

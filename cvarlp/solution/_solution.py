@@ -9,7 +9,7 @@ from functools import cached_property
 from cvarlp.evaluation._missing import judge_or_missing
 from cvarlp.evaluation.distribution._plan import plan_of
 from cvarlp.model._mdp import MDP
-from cvarlp.policy._policy import Policy, policy_for
+from cvarlp.policy._policy import Policy, Proved, policy_for
 from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.risk._cvar import CVaR
 from cvarlp.risk._target import Target
@@ -68,7 +68,8 @@ class Solution:
     @cached_property
     def policy(self) -> Policy:
         """The policy. Among actions that keep the guarantee, it prefers the better mean."""
-        return policy_for(self.mdp, self._answer.controller)
+        answer, is_cvar = self._answer, isinstance(self.objective, CVaR) and not self.mean_weight
+        return policy_for(self.mdp, answer.controller, Proved(self.alpha, *answer.bracket[:2]) if is_cvar else None)
 
     @cached_property
     def mean(self) -> float:

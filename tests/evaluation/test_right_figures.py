@@ -1,7 +1,9 @@
 """Figures that a sample, a rounding error or a missed limit could get wrong."""
 
 import math
+import pickle
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -135,6 +137,42 @@ def test_a_figure_that_misses_its_tol_says_so():
     mdp = cvarlp.from_outcomes([(0, 0, 1, 0.5, 1), (0, 0, 1, 0.5, 2)], start=0, discount=1)
     with pytest.warns(cvarlp.ModelWarning, match="the chance is .* wide, and tol is 1e-30"):
         assert cvarlp.evaluate(mdp, {0: 0}, 0.5).chance_worse_than(1.5, tol=1e-30) == pytest.approx((0.5, 0.5))
+
+
+@pytest.fixture
+def little_work(monkeypatch):
+    """A solved model on which no lattice is afforded."""
+    for module, name in (_rounds, "MOST_WORK"), (_rounds, "MEAN_WORK"), (_judge, "_SECOND_OPINION"):
+        monkeypatch.setattr(module, name, 1)
+    mdp = cvarlp.gallery.shop(capacity=12, largest_order=8, demand=5)
+    return mdp, cvarlp.solve(mdp, 0.1)
+
+
+def test_a_solved_policy_carries_its_proof_to_its_own_model(little_work):
+    mdp, solution = little_work
+    mdp, policy = pickle.loads(pickle.dumps((mdp, solution.policy)))
+    judged = cvarlp.evaluate(mdp, policy, 0.1)
+    assert (judged.lower, judged.upper) == (solution.lower, solution.upper)
+    assert judged.at(0.3).lower == solution.lower > judged.at(0.05).lower
+    assert judged.at(0.05).upper == solution.upper < judged.at(0.3).upper
+    with pytest.warns(cvarlp.ModelWarning, match="wider than the default tolerance"):
+        assert cvarlp.evaluate(mdp.replace(start=3), policy, 0.1).lower < solution.lower
+
+
+def test_a_wrong_proof_does_not_hide_the_judges_own_bracket(crater):
+    solution = cvarlp.solve(crater, 0.1)
+    token, proved = solution.policy._proved
+    wrong = replace(solution.policy, _proved=(token, proved._replace(lower=-5.0, upper=-5.0)))
+    assert cvarlp.evaluate(crater, wrong, 0.1).upper == pytest.approx(solution.upper, rel=1e-3)
+
+
+def test_a_default_tolerance_that_is_out_of_reach_says_so(little_work):
+    mdp, solution = little_work
+    with pytest.warns(cvarlp.ModelWarning, match="wider than the default tolerance"):
+        wide = cvarlp.evaluate(mdp, solution.policy, 0.3)
+    narrow = cvarlp.evaluate(mdp, solution.policy, [0.3, 1], tol=1e-3 * abs(solution.lower))
+    assert wide.lower < narrow.lower < narrow.upper < wide.upper
+    assert wide.mean == pytest.approx(narrow.mean, rel=2e-3)
 
 
 def test_the_mean_keeps_to_the_limits_of_its_solve():

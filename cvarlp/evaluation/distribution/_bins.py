@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from cvarlp.evaluation.distribution._dynamics import Dynamics
+from cvarlp.evaluation.distribution._lattice import TooLarge
 from cvarlp.evaluation.distribution._plan import Choices, Plan, advanced_range
 from cvarlp.model._table import Table
-from cvarlp.support._arguments import GIB
-from cvarlp.support._task import Stop, Task
+from cvarlp.support._task import Task
 from cvarlp.support._types import Ints, Records
 
 _BYTES = 120  # For each outcome of each node.
@@ -58,10 +58,7 @@ def binned(
             plan, step * plan.stride + state[going], low[going], high[going]
         )
         if (moves + len(choice) * dynamics.table.width) * _BYTES > task.max_memory:
-            limit = f"{task.max_memory / GIB:,.3g} GiB"
-            raise Stop(
-                f"following the policy's budgets needs more than the memory limit of {limit}; raise it, or raise tol"
-            )
+            raise TooLarge(task)
         source, o, chance = dynamics.outcomes_of(choice)
         count = np.bincount(going[place], minlength=len(state))
         for parts, part in (

@@ -23,6 +23,14 @@ class Unfit(Exception):
     """This lattice does not suit the work. Another way is to be tried."""
 
 
+class TooLarge(Stop):
+    """The lattice needs more memory than the task has."""
+
+    def __init__(self, task: Task) -> None:
+        limit = f"{task.max_memory / GIB:,.3g} GiB"
+        super().__init__(f"judging the policy needs more than the memory limit of {limit}; raise it, or raise tol")
+
+
 class Lattice(NamedTuple):
     """The `windows` of knots, `spacing` apart, that the `seeds` need. One backward pass over them takes `work`."""
 
@@ -129,8 +137,7 @@ class ForwardPass:
         if self._most is not None and not (fits and knots <= max(self._most, _FIRST_ROOM)):
             raise Unfit
         if not fits:
-            limit = f"{self._task.max_memory / GIB:,.3g} GiB"
-            raise Stop(f"judging the policy needs more than the memory limit of {limit}; raise it, or raise tol")
+            raise TooLarge(self._task)
         self.room = room._replace(
             windows=np.resize(room.windows, windows),
             mass=np.resize(room.mass, knots),

@@ -18,6 +18,7 @@ from cvarlp.support._types import Floats
 
 RELATIVE = 1e-3  # Of the figure's size.
 _CHANCE, _RARE, _RAREST = 1e-3, 0.05, 1e-6  # The width of a chance: absolute, relative if that is less, and the least.
+_MISFIT = 0.1  # Of a chance: an estimate that is off by less is left as it is.
 _DROP = 0.35  # Of the tolerance: how far under its peak g is sought on either side.
 
 
@@ -46,6 +47,20 @@ class Histogram(NamedTuple):
 
     def chance(self, level: float) -> float:
         return float(self.mass[self.totals < level].sum())
+
+    def fitted(self, chances: Floats) -> Histogram:
+        """Stretched to agree with rows (v, lower, upper) on ``P(R < v)``, since a coarse lattice blurs a steep rise."""
+        levels, lower, upper = chances.T
+        through = np.append(0, np.cumsum(self.mass))
+        own = through[np.searchsorted(self.totals, levels)]
+        wrong = np.abs(own - own.clip(lower, upper)) > _MISFIT * np.minimum(upper, 1 - lower) + _RAREST
+        if not wrong.any():
+            return self
+        places = self.totals[np.searchsorted(through[1:-1], (lower + upper) / 2)]
+        # A row that agrees holds its place only if it is as narrow as one that does not.
+        kept = upper - lower <= (upper - lower)[wrong].max()
+        places = np.maximum.accumulate(np.where(wrong, places, levels)[kept])
+        return Histogram.of(self.totals + np.interp(self.totals, places, levels[kept] - places), self.mass)
 
     def tail_mean(self, alpha: float) -> float:
         level = self.quantile(alpha)
@@ -106,14 +121,14 @@ class Tail(Mean):
 
     def wanted(self, histogram: Histogram, bounds: Bounds, allowed: float) -> Wanted:
         alpha, smooth = self.alpha, _smooth(histogram, allowed)
-        drop, middle = _DROP * allowed / (3 if self.by_slopes else 1), sum(bounds.quantile(alpha)) / 2
+        drop, (low, high) = _DROP * allowed / (3 if self.by_slopes else 1), bounds.quantile(alpha)
         if self.one_sided:
             level = histogram.quantile(alpha) if self.level is None else self.level
             return Wanted(SHORTFALL, _both(level), alpha * allowed, 1.4 * smooth)
-        if self.by_slopes and not bounds.shortfalls:  # The lower end comes first, in case the work is cut short.
-            return Wanted(SHORTFALL, _both(histogram.quantile(alpha)), alpha * allowed, smooth)
-        if self.by_slopes and math.isfinite(middle) and (climb := bounds.climb(middle, alpha)) < allowed / 2:
-            return Wanted(SHORTFALL, _both(middle), alpha * (allowed - climb), smooth)
+        if self.by_slopes and math.isfinite(high - low):
+            climb, level = min((bounds.climb(level, alpha), level) for level in np.linspace(low, high, 9).tolist())
+            if climb < allowed / 2:
+                return Wanted(SHORTFALL, _both(level), alpha * (allowed - climb), smooth)
         # Beyond the totals g goes on straight.
         x = np.concatenate(
             [[histogram.totals[0] - drop], histogram.totals, [histogram.totals[-1] + drop * alpha / (1 - alpha)]]

@@ -5,7 +5,9 @@ places its windows, and a backward pass bounds each expectation.
 """
 
 import math
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,26 +16,27 @@ import numpy as np
 from cvarlp.evaluation.distribution._atoms import Atoms, Interval
 from cvarlp.evaluation.distribution._bins import binned
 from cvarlp.evaluation.distribution._bounds import Bounds
-from cvarlp.evaluation.distribution._closing import CHANCE, MEAN, Functions, Probe
+from cvarlp.evaluation.distribution._closing import CHANCE, MEAN, SHORTFALL, Functions, Probe
 from cvarlp.evaluation.distribution._dynamics import dynamics_of, follows_total, with_moments
 from cvarlp.evaluation.distribution._ending import Remainder
 from cvarlp.evaluation.distribution._forward import PARTS, Focus, Seeds
-from cvarlp.evaluation.distribution._lattice import ForwardPass, Lattice, Unfit, gaps_between, no_functions
+from cvarlp.evaluation.distribution._lattice import ForwardPass, Lattice, TooLarge, Unfit, gaps_between, no_functions
 from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.evaluation.distribution._questions import RELATIVE, Chance, Histogram, Mean, Quantile, Tail, Wanted
 from cvarlp.evaluation.distribution._rollouts import sample
 from cvarlp.evaluation.distribution._walk import ENDED, Pace, Stops, stops_of
 from cvarlp.model._model import Model
 from cvarlp.model._totals import unit_of
+from cvarlp.support._arguments import MAX_MEMORY
 from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import DRIFT, UNDERFLOW, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Records
 
-MOST_WORK = 2e10  # For one figure at its default tolerance, in knots times outcomes.
+MOST_WORK = 4e10  # For one figure at its default tolerance, in knots times outcomes.
 MEAN_WORK = 3e9  # For a mean whose accuracy was not asked for.
 _PILOT, _SAMPLE = 2e5, 2e6  # Steps played for a first estimate, and for a mean whose bracket stays wide.
-_SURER = 0.02  # Of that bracket: the standard error at which a sample tells more than its middle.
+_SURER = 0.1  # Of that bracket: the standard error at which a sample tells more than its middle.
 _STALL = 4  # Rounds that gain little before the work is given up.
 _PATIENCE = 1e9  # Of work, in knots times outcomes.
 _NEAR_ZERO = 0.01  # A figure counts as at least this share of the spread, and as all of it once patience is out.
@@ -48,6 +51,8 @@ _ENOUGH = 0.3  # The share of a gap that is left to the coarser.
 _KEPT = 64  # Bytes for each of its knots and functions, with room for all else.
 _COSTLY = 3e8  # Under this work for the mean, any way to a CVaR is quick.
 _ROUGH = 5  # Times the default tolerance: what a costly mean settles for.
+_JUMPS = 3.0  # Three levels whose gaps are so many times too wide give way to one level and two chances.
+_WIDER = 5.0  # The tolerance on a CVaR that three levels are likely to meet, in their gaps over alpha.
 _FEW = 200  # Knots in a window. With fewer, a coarser lattice saves little.
 _BINS = 32  # Of budgets, at first.
 
@@ -115,12 +120,6 @@ class Rounds:
         """Whether even the mean has taken a lot of work."""
         return (last := self._last.get((Mean(), MEAN))) is not None and last.work > _COSTLY
 
-    def jumps(self, question: Tail) -> bool:
-        """Whether the thresholds would set the spacing for a CVaR, to judge by what they have cost the mean."""
-        last, allowed = self._last.get((Mean(), MEAN)), self.allowed(question, 0.0)
-        spacing = self._usual(question.wanted(self.histogram, self.bounds, allowed))
-        return last is not None and self.is_costly and last.gap / last.spacing * spacing > allowed
-
     def narrow(self, question: Mean, task: Task, most_work: float = math.inf, limit: float = math.inf) -> bool:
         """Add to the bounds until they answer the question, or no more is gained; return which. Raises `Stop`.
 
@@ -128,11 +127,13 @@ class Rounds:
         given up. For a question with no tolerance of its own, the limit is at most `MOST_WORK`.
         """
         limit = min(limit, MOST_WORK) if question.tol is None else limit
-        with suppress(_TooCostly):
+        with _within(limit, task):
             if self._narrow(question, task, min(most_work, limit), limit):
                 return True
         if type(question) is Mean and self._sampled is None:
             self._sampled = self._sample_mean(task)
+        if isinstance(question, Tail) and not question.one_sided:
+            self._enclose_the_peak(question, limit, task)
         return False
 
     def settle_the_mean(self, task: Task, most_work: float = math.inf) -> bool:
@@ -143,14 +144,18 @@ class Rounds:
         return (Mean(), MEAN) in self._last and self.narrow(rough, task, most_work, MEAN_WORK)
 
     def _narrow(self, question: Mean, task: Task, most_work: float, limit: float) -> bool:
-        work, idle, one_sided = 0.0, 0, isinstance(question, Tail) and question.one_sided
+        work, stalls, one_sided = 0.0, Counter[int](), isinstance(question, Tail) and question.one_sided
+        subject = replace(question, tol=None)
         while True:
             (low, high), allowed = question.known(self.bounds), self.allowed(question, work)
             wanted = question.wanted(self.histogram, self.bounds, allowed)
-            last = self._last.get(key := (replace(question, tol=None), wanted.kind))
+            last = self._last.get(key := (subject, wanted.kind))
+            if last and _by_levels(question) and last.gap > _JUMPS * wanted.gap:
+                question = replace(question, by_slopes=True)  # type: ignore[call-arg]
+                continue
             if high - low <= allowed or (one_sided and last and last.gap <= wanted.gap):
                 return True
-            spacing = self._usual(wanted)
+            spacing, idle = self._usual(wanted), stalls[wanted.kind]
             if last:
                 # Thresholds cost in proportion to the spacing. Near the goal, its square may count for more.
                 ratio = last.gap / wanted.gap if last.gap < math.inf else 2.0
@@ -165,7 +170,14 @@ class Rounds:
             done = self._round(question, allowed, spacing, not last, limit - work, task)
             before, (low, high) = high - low, question.known(self.bounds)
             gained = not last or wanted.gap / 10 < done.gap < 0.8 * last.gap or high - low < 0.8 * before
-            self._last[key], work, idle = done, work + done.work, 0 if gained else idle + 1
+            self._last[key], work, stalls[wanted.kind] = done, work + done.work, 0 if gained else idle + 1
+
+    def _enclose_the_peak(self, question: Tail, limit: float, task: Task) -> None:
+        """Levels that are too close for their gaps leave a CVaR's upper end far off. Try some that are not."""
+        last, (low, high) = self._last.get((replace(question, tol=None), SHORTFALL)), question.known(self.bounds)
+        if last and (allowed := _WIDER * last.gap / question.alpha) < (high - low) / 2:
+            with _within(limit, task):
+                self._round(question, allowed, last.spacing, False, limit / 2, task)
 
     def _round(self, question: Mean, allowed: float, spacing: float, first: bool, limit: float, task: Task) -> _Round:
         stops, wanted = self._stops, question.wanted(self.histogram, self.bounds, allowed)
@@ -181,7 +193,7 @@ class Rounds:
             totals, mass = map(np.append, (totals, mass), pushed.histogram)
         # The lattices of other questions close too soon to place a level.
         if isinstance(question, Tail | Quantile) or (self._is_return and not self.histogram.deviation):
-            self.histogram = Histogram.of(totals, mass)
+            self.histogram = Histogram.of(totals, mass).fitted(self.bounds.chances)
         if (placed := question.wanted(self.histogram, self.bounds, allowed)).kind == wanted.kind:
             wanted = placed
         probes = [Probe(wanted.kind, float(level), side) for level, side in wanted.probes]
@@ -297,6 +309,22 @@ class Rounds:
             lightest = min(self._steps * self._model.table.width / most / 4, _HEAVY)
             self._stops = stops_of(self._model, self._plan, Pace(lightest, 15 * most), task, counting=True)
             self._walked = most
+
+
+@contextmanager
+def _within(limit: float, task: Task) -> Iterator[None]:
+    """Leave work that passes its `limit`. Such work also makes do with the default memory."""
+    try:
+        yield
+    except _TooCostly:
+        pass
+    except TooLarge:
+        if limit == math.inf or task.max_memory < MAX_MEMORY:
+            raise
+
+
+def _by_levels(question: Mean) -> bool:
+    return isinstance(question, Tail) and not (question.one_sided or question.by_slopes)
 
 
 def _scale(histogram: Histogram, span: float) -> float:

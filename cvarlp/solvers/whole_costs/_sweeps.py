@@ -236,5 +236,5 @@ def _cheapest(layout: SweepLayout, progress: RecursionState, s: int, near: float
             mean += probability[o] * (cost[o] + (progress.means[place] if cost[o] < layer else base))
         rank = mean * (1 - _SAME_MEAN) if pair == progress.current[s] else mean
         if (q <= near or pair == best) and rank < least:
-            chosen, least, own = np.int64(pair), rank, mean
+            chosen, least, own = int(np.int64(pair)), rank, mean
     return chosen, own
