@@ -8,7 +8,7 @@ from cvarlp.evaluation.distribution._atoms import Atoms, Interval, meet
 from cvarlp.evaluation.distribution._chain import FEW_OUTCOMES, MOST_OUTCOMES, unroll
 from cvarlp.evaluation.distribution._dynamics import dynamics_of, follows_total
 from cvarlp.evaluation.distribution._ending import Remainder, remainder, with_idling
-from cvarlp.evaluation.distribution._exact import exact_atoms
+from cvarlp.evaluation.distribution._exact import exact_atoms, heavy_atoms
 from cvarlp.evaluation.distribution._plan import Fault, Plan, plan_of
 from cvarlp.evaluation.distribution._questions import RELATIVE, Chance, Mean, Quantile, Tail
 from cvarlp.evaluation.distribution._rounds import Rounds
@@ -33,9 +33,9 @@ _LAST_RESORT = 30  # Times the usual work of following every path.
 class Judge:
     """The figures of one policy on one model. Each `narrow_` method works for one, and the others say what is known.
 
-    Three sources are tried in turn: the `atoms` of an exact walk; the solver's `answer` on the chain of a policy with
-    few budgets; and `rounds` on a lattice. A figure's bracket is what they say together, with what the
-    policy's own solve has `proved`.
+    Four sources are tried in turn: the `atoms` of a walk along every path; the solver's `answer` on the chain of a
+    policy with few budgets; a walk along the heavy paths alone; and `rounds` on a lattice. A figure's bracket is what
+    they say together, with what the policy's own solve has `proved`.
     """
 
     def __init__(self, model: Model, plan: Plan, task: Task, effort: float = 1.0, proved: Proved | None = None) -> None:
@@ -44,8 +44,9 @@ class Judge:
         self.atoms: Atoms | None = None
         self.answer: Answer[CVaR] | None = None
         self.rounds: Rounds | None = None
+        self._heavy: Atoms | None = None
         self._chain: Model | None = None
-        self._tried = {"atoms": 0.0, "chain": 0.0}
+        self._tried = {"atoms": 0.0, "chain": 0.0, "heavy": 0.0}
         self._worst, self._solved = EVERYTHING, list[float]()
         self._ceilings: dict[float, float] = {}
         self._asked: tuple[list[float], float | None] | None = None
@@ -57,6 +58,10 @@ class Judge:
             if fault.certain or not self._unroll(MOST_OUTCOMES, task):
                 raise
             self._play_the_chain(task)
+
+    @property
+    def _paths(self) -> Atoms | None:
+        return self.atoms or self._heavy
 
     @property
     def mean(self) -> float:
@@ -78,7 +83,7 @@ class Judge:
     def _own_tail_mean(self, alpha: float) -> Interval:
         left = self._played[2]
         lowers, uppers = zip(
-            self.atoms.tail_mean(alpha) if self.atoms else EVERYTHING,
+            self._paths.tail_mean(alpha) if self._paths else EVERYTHING,
             self.answer.at(CVaR(alpha)).bracket[:2] if self.answer else EVERYTHING,
             self.rounds.bounds.tail_mean(alpha) if self.rounds else EVERYTHING,
             self._worst if alpha == 0 else (self._worst[0], math.inf),
@@ -91,13 +96,13 @@ class Judge:
     def quantile(self, alpha: float) -> Interval:
         lower, upper = self.tail_mean(alpha)  # The best of the tail is no worse than its mean.
         return meet(
-            self.atoms.quantile(alpha) if self.atoms else EVERYTHING,
+            self._paths.quantile(alpha) if self._paths else EVERYTHING,
             self.rounds.bounds.quantile(alpha) if self.rounds else EVERYTHING,
             (lower, upper if alpha == 0 else math.inf),
         )
 
     def chance(self, level: float) -> Interval:
-        by_paths = self.atoms.chance(level) if self.atoms else (0.0, 1.0)
+        by_paths = self._paths.chance(level) if self._paths else (0.0, 1.0)
         return meet(by_paths, self.rounds.bounds.chance(level) if self.rounds else (0.0, 1.0))
 
     def follow(self, alphas: list[float], tol: float | None, task: Task, effort: float | None = None) -> None:
@@ -110,6 +115,8 @@ class Judge:
             most = MOST_OUTCOMES if self.plan.tracker.grid.top else min(FEW_OUTCOMES * effort, MOST_OUTCOMES)
             if self._unroll(most, task):
                 self._solve_the_chain(alphas, tol, task)
+            else:
+                self._walk_the_heavy(task)
 
     def narrow_mean(self, tol: float | None, task: Task, work: float = math.inf) -> bool:
         """Bring the mean within `tol`, or the default, in about so much `work`. Returns whether it is."""
@@ -148,7 +155,7 @@ class Judge:
             lower, upper = self.quantile(alpha)
             return lower == upper or upper - lower <= (tol or RELATIVE * max(lower, -upper))
 
-        self.walk(task)
+        self._walk_the_heavy(task)
         if met() or alpha == 1:
             return met()
         if alpha == 0:
@@ -163,7 +170,7 @@ class Judge:
             lower, upper = self.chance(level)
             return upper - lower <= Chance(tol, level).allowed(upper)
 
-        self.walk(task)
+        self._walk_the_heavy(task)
         if self.atoms and self.atoms.ended.all():  # Any doubt is that of rounding, which a lattice has too.
             return met()
         if not met() and not self._lattice(task).narrow(Chance(tol, level), task, work):
@@ -173,9 +180,12 @@ class Judge:
 
     def depth_of_tail(self, alpha: float, task: Task) -> float:
         """A rough figure for how far the CVaR lies under the mean, which no constant in the returns changes."""
-        self.walk(task)
-        if self.atoms and self.atoms.tail_mean(alpha)[0] > -math.inf:
-            return self.atoms.tail_mean(1)[0] - self.atoms.tail_mean(alpha)[0]
+        self._walk_the_heavy(task)
+        if self._paths:
+            lower, upper = self._paths.tail_mean(alpha)
+            depth = self._paths.tail_mean(1)[0] - lower
+            if lower > -math.inf and (self.atoms or upper - lower < depth / 10):
+                return depth
         histogram = self._lattice(task).histogram
         return histogram.mean - (histogram.tail_mean(alpha) if alpha else histogram.quantile(0))
 
@@ -226,6 +236,11 @@ class Judge:
         effort = effort or self._effort
         if effort > self._tried["atoms"] and not self.atoms:
             self.atoms, self._tried["atoms"] = exact_atoms(*self._played, effort, task), effort
+
+    def _walk_the_heavy(self, task: Task) -> None:
+        self.walk(task)
+        if not (self.atoms or self._tried["heavy"]):
+            self._heavy, self._tried["heavy"] = heavy_atoms(*self._played, self._effort, task), self._effort
 
     def _unroll(self, most: float, task: Task) -> bool:
         if most > self._tried["chain"] and self._chain is None:

@@ -45,18 +45,23 @@ def only_the_lattice(monkeypatch):
     monkeypatch.setattr(_judge, "FEW_OUTCOMES", 0)
     monkeypatch.setattr(_judge, "MOST_OUTCOMES", 0)
     monkeypatch.setattr(_judge, "exact_atoms", lambda *_: None)
+    monkeypatch.setattr(_judge, "heavy_atoms", lambda *_: None)
     monkeypatch.setattr(_rounds, "_FIRST_WALK", 1)
 
 
-@pytest.mark.parametrize("way", ["paths", "array", "lattice"])
+@pytest.mark.parametrize("way", ["paths", "array", "heavy", "lattice"])
 @pytest.mark.parametrize("seed", range(6))
 def test_rare_outcomes_against_following_every_path(seed, way, monkeypatch):
     if way == "lattice":
         only_the_lattice(monkeypatch)
+    elif way == "heavy":
+        only_the_lattice(monkeypatch)
+        monkeypatch.setattr(_judge, "heavy_atoms", _exact.heavy_atoms)
+        monkeypatch.setattr(_exact, "_LIGHT", [1e-4])
     elif way == "array":
         monkeypatch.setattr(_exact, "PATH_WORK", 0)
     judged = agrees_with_every_path(seed, 1 if way == "array" else None)
-    assert way == "array" or (judged._judge.atoms is None) == (way == "lattice")
+    assert way == "array" or (judged._judge.atoms is None) == (way != "paths")
 
 
 @pytest.mark.parametrize("fault", ["remainder", "chances", "level"])

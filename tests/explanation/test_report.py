@@ -187,6 +187,7 @@ def test_the_command(tmp_path, capsys):
 
 def test_a_disaster_that_no_sample_meets(write, monkeypatch):
     monkeypatch.setattr(_judge, "exact_atoms", lambda *_: None)
+    monkeypatch.setattr(_judge, "heavy_atoms", lambda *_: None)
     rows = [("s", "insure", "e", 1, 500), ("s", "risk", "e", 1 - 1e-7, 0), ("s", "risk", "e", 1e-7, 1e9)]
     page = write(cvarlp.solve(cvarlp.from_outcomes(rows, start="s", discount=1, sense="cost"), 0.05))
     assert [numbers(cell)[0] for cell in page.rows("comparison")[1][1:]] == pytest.approx([100, 0, 2000], rel=1e-3)

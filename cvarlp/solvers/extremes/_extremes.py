@@ -208,7 +208,8 @@ def _estimates(
     """For each side, values that are a bound or near one. `rough` ones will do where most states are far."""
     values, outcomes = np.zeros(model.size), len(backup.table.reward)
     sweeps = min(most_sweeps(model), work / outcomes)
-    if outcomes * model.duration >= _QUICK / 10:
+    # A policy's small chain is swept, so that judging it needs no kernel that solving its model did not.
+    if outcomes * model.duration >= (_QUICK if len(model.table.action) == model.size else _QUICK / 10):
         if backup.worst:
             # Sweeps would need about this much work, so they take over if it does not suffice.
             if sweeps >= _FEWEST and (found := sure_estimates(backup, sides, float(sweeps * outcomes), task)):

@@ -25,6 +25,7 @@ def never_unrolled(monkeypatch):
     monkeypatch.setattr(_judge, "FEW_OUTCOMES", 0)
     monkeypatch.setattr(_judge, "MOST_OUTCOMES", 0)
     monkeypatch.setattr(_judge, "exact_atoms", lambda *_: None)
+    monkeypatch.setattr(_judge, "heavy_atoms", lambda *_: None)
     monkeypatch.setattr(_rounds, "_FIRST_WALK", 1)
 
 
