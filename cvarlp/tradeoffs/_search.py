@@ -169,7 +169,7 @@ class Search:
         before = math.inf
         for _ in range(_MOST_BLENDS):
             (low, over), (high, under) = ((share, abs(cvar - level)) for share, cvar in ends)
-            if self.met or ends[0][1] - level <= within / 8:
+            if self.met or ends[0][1] - level <= within / 8 or (high - low) * (bold.mean - safe.mean) < self.tol / 20:
                 return
             # The CVaR can be flat over most shares. So bisection follows a step that has not halved the range.
             slow, before = high - low > before / 2 or under == math.inf, high - low
@@ -191,7 +191,10 @@ class Search:
         judge, narrow, alpha = self._prices.judge(controller), self._prices.narrow, self._dual.alpha
         narrow(judge, alpha, 2 * within, _WORK)
         narrow(judge, 1.0, self.tol, _WORK / 100)
-        cvar, left = judge.tail_mean(alpha)[0], self.bound - judge.mean
+        left = self.bound - judge.mean
+        if left < 0.9 * self.tol and 0 < self._dual.level - judge.tail_mean(alpha)[0] < 2 * within:
+            narrow(judge, alpha, within / 2, _WORK)  # This policy would end the search, if it met the level.
+        cvar = judge.tail_mean(alpha)[0]
         if cvar >= self._dual.level and left < 0.9 * self.tol < self.bound - judge.tail_mean(1)[0]:
             narrow(judge, 1.0, self.tol - left, _WORK)
         return self._keep(Point(price, judge.mean, judge.tail_mean(1)[0], cvar, controller))

@@ -125,6 +125,8 @@ class Tail(Mean):
         if self.one_sided:
             level = histogram.quantile(alpha) if self.level is None else self.level
             return Wanted(SHORTFALL, _both(level), alpha * allowed, 1.4 * smooth)
+        if not bounds.shortfalls:  # A first lattice is seldom fine enough, so a cheap one measures what will be.
+            return Wanted(SHORTFALL, _both(histogram.quantile(alpha)), alpha * allowed / 3, 1.1 * smooth)
         if self.by_slopes and math.isfinite(high - low):
             climb, level = min((bounds.climb(level, alpha), level) for level in np.linspace(low, high, 9).tolist())
             if climb < allowed / 2:

@@ -150,7 +150,7 @@ class Rounds:
             (low, high), allowed = question.known(self.bounds), self.allowed(question, work)
             wanted = question.wanted(self.histogram, self.bounds, allowed)
             last = self._last.get(key := (subject, wanted.kind))
-            if last and _by_levels(question) and last.gap > _JUMPS * wanted.gap:
+            if last and _by_levels(question) and last.gap / last.spacing * self._usual(wanted) > _JUMPS * wanted.gap:
                 question = replace(question, by_slopes=True)  # type: ignore[call-arg]
                 continue
             if high - low <= allowed or (one_sided and last and last.gap <= wanted.gap):
@@ -159,7 +159,10 @@ class Rounds:
             if last:
                 # Thresholds cost in proportion to the spacing. Near the goal, its square may count for more.
                 ratio = last.gap / wanted.gap if last.gap < math.inf else 2.0
-                growth = min(max(1.3 * ratio ** (0.8 if ratio < 2 else 1.15), 1.4), 2 if idle else _MOST_GROWTH)
+                growth = min(
+                    max(1.3 * ratio ** (0.8 if ratio < 2 or _by_levels(question) else 1.15), 1.4),
+                    2 if idle else _MOST_GROWTH,
+                )
                 if last.work > _PATIENCE and last.spacing > spacing:  # A lattice that was too coarse tells little.
                     growth = min(growth, max(last.spacing / spacing, 2))
                 if idle > _STALL or work + last.work * max(growth / 8, min(growth, 2)) > most_work:
