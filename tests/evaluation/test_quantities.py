@@ -9,7 +9,7 @@ import pytest
 import cvarlp
 from cvarlp.evaluation import _evaluate
 from cvarlp.evaluation._given_policy import plan_for
-from cvarlp.evaluation.distribution import _means, _rounds
+from cvarlp.evaluation.distribution import _expectations, _means
 from cvarlp.evaluation.distribution._quantities import likely_means
 from cvarlp.model._mdp import model_of
 from cvarlp.support._task import Task
@@ -19,7 +19,7 @@ from tests.truth import random_model
 
 @pytest.fixture(autouse=True)
 def short_walks(monkeypatch):
-    for module, name in (_means, "_WALK"), (_means, "_LONG_WALK"), (_rounds, "_FIRST_WALK"):
+    for module, name in (_means, "_WALK"), (_means, "_LONG_WALK"), (_expectations, "_FIRST_WALK"):
         monkeypatch.setattr(module, name, 1)
 
 

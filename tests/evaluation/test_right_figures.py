@@ -2,15 +2,15 @@
 
 import math
 import pickle
-from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
 import cvarlp
 from cvarlp.evaluation import _judge
-from cvarlp.evaluation.distribution import _backward, _exact, _lattice, _rounds
+from cvarlp.evaluation.distribution import _backward, _exact, _expectations, _lattice, _rounds
 from tests.endless_truth import random_endless
 from tests.evaluation.distribution.test_brackets import in_rewards, quantile, tracker_of, wild_policy
 from tests.truth import cvar, policy_distribution, random_model, sign
@@ -38,6 +38,9 @@ def agrees_with_every_path(seed, decimals=None):
     for level in -200.123, float(quantile(atoms, 0.5)) + 0.0123:
         lower, upper = judged.chance_worse_than(sign(mdp) * level)
         assert lower <= sum(p for p, x in atoms if x < level) <= upper
+    # A later round may be exact, and must not hide an earlier one that was wrong.
+    for level, lower, upper in judged._judge.rounds.bounds.shortfalls if judged._judge.rounds else []:
+        assert lower <= sum(p * min(x - Fraction(level), 0) for p, x in atoms) <= upper
     return judged
 
 
@@ -46,7 +49,7 @@ def only_the_lattice(monkeypatch):
     monkeypatch.setattr(_judge, "MOST_OUTCOMES", 0)
     monkeypatch.setattr(_judge, "exact_atoms", lambda *_: None)
     monkeypatch.setattr(_judge, "heavy_atoms", lambda *_: None)
-    monkeypatch.setattr(_rounds, "_FIRST_WALK", 1)
+    monkeypatch.setattr(_expectations, "_FIRST_WALK", 1)
 
 
 @pytest.mark.parametrize("way", ["paths", "array", "heavy", "lattice"])
@@ -64,7 +67,8 @@ def test_rare_outcomes_against_following_every_path(seed, way, monkeypatch):
     assert way == "array" or (judged._judge.atoms is None) == (way != "paths")
 
 
-@pytest.mark.parametrize("fault", ["remainder", "chances", "level"])
+@pytest.mark.parametrize("fault", ["remainder", "chances", "level", "amounts"])
+@pytest.mark.filterwarnings("ignore::cvarlp.ModelWarning")
 def test_a_bound_that_is_wrong_on_purpose_is_caught(fault, monkeypatch):
     only_the_lattice(monkeypatch)
 
@@ -73,6 +77,8 @@ def test_a_bound_that_is_wrong_on_purpose_is_caught(fault, monkeypatch):
             dynamics = dynamics._replace(rest=0 * dynamics.rest, final=dynamics.final + 0.1)
         elif fault == "chances":
             dynamics = dynamics._replace(share=0.99 * dynamics.share)
+        elif fault == "amounts":
+            dynamics = dynamics._replace(amount=dynamics.amount + 0.01)
         else:
             work = work._replace(probe=work.probe._replace(level=work.probe.level + 0.1))
         return _backward.backward(dynamics, work)
@@ -81,8 +87,7 @@ def test_a_bound_that_is_wrong_on_purpose_is_caught(fault, monkeypatch):
     monkeypatch.setattr(_rounds, "_STALL", 0)
     with pytest.raises(AssertionError):
         for seed in range(6):
-            with suppress(cvarlp.SolveError):
-                agrees_with_every_path(seed)
+            agrees_with_every_path(seed)
 
 
 @pytest.mark.parametrize("by_paths", [True, False])

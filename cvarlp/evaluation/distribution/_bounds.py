@@ -73,15 +73,15 @@ class Bounds:
 
     def quantile(self, alpha: float) -> Interval:
         """The VaR. In a common unit, its ends are totals as they would be typed."""
-        low, high = self._quantile(alpha)
+        low, high = self.crossing(alpha)
         if self.unit and max(-low, high) < WHOLE_RANGE * self.unit:
             # Under that size, rounding leaves a total well within a quarter of a unit of its multiple.
             counts = np.ceil(low / float(self.unit) - 0.25), np.floor(high / float(self.unit) + 0.25)
             low, high = in_units(np.array(counts), self.unit).tolist()
         return low, high
 
-    def _quantile(self, alpha: float) -> Interval:
-        """The least v with ``P(R <= v) >= alpha``; at alpha 0, the worst return."""
+    def crossing(self, alpha: float) -> Interval:
+        """Two levels around the least v with ``P(R <= v) >= alpha``; at alpha 0, around the worst return."""
         levels, lower, upper = self.chances.T
         low = float(levels[(upper < alpha) | (upper == 0)].max(initial=self.support[0]))
         high = float(levels[(lower >= alpha) & (lower > 0)].min(initial=math.inf))
@@ -93,8 +93,8 @@ class Bounds:
     def tail_mean(self, alpha: float) -> Interval:
         """The CVaR is the greatest ``g(v) = v + E min(0, R - v) / alpha``, whose slope is ``1 - P(R < v) / alpha``."""
         if alpha in (0, 1):
-            return self.mean if alpha else self._quantile(0)
-        low, high = self.support[0], min(self.mean[1], self._quantile(alpha)[1])
+            return self.mean if alpha else self.crossing(0)
+        low, high = self.support[0], min(self.mean[1], self.crossing(alpha)[1])
         fall = self.deviation * math.sqrt((1 - alpha) / alpha)
         low = max(low, self.mean[0] - fall - allowance(0, abs(self.mean[0]) + fall))
         for level, lower, upper in self.shortfalls:

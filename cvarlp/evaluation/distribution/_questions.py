@@ -68,13 +68,13 @@ class Histogram(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """Expectations of one `kind`, as pairs of a level and a side, that should each be found within about `gap`.
+    """Expectations of one `kind`, at some `levels`, that should each be found within about `gap`.
 
     A `spacing` of the lattice that is likely to do that, for an episode of one step.
     """
 
     kind: int
-    probes: list[tuple[float, float]]
+    levels: list[float]
     gap: float
     spacing: float
 
@@ -96,7 +96,7 @@ class Mean:
         return self.tol or RELATIVE * size
 
     def wanted(self, histogram: Histogram, bounds: Bounds, allowed: float) -> Wanted:
-        return Wanted(MEAN, _both(0.0), allowed, 4 * _smooth(histogram, allowed))
+        return Wanted(MEAN, [0.0], allowed, 4 * _smooth(histogram, allowed))
 
 
 @dataclass(frozen=True)
@@ -121,16 +121,16 @@ class Tail(Mean):
 
     def wanted(self, histogram: Histogram, bounds: Bounds, allowed: float) -> Wanted:
         alpha, smooth = self.alpha, _smooth(histogram, allowed)
-        drop, (low, high) = _DROP * allowed / (3 if self.by_slopes else 1), bounds.quantile(alpha)
+        drop, (low, high) = _DROP * allowed / (3 if self.by_slopes else 1), bounds.crossing(alpha)
         if self.one_sided:
             level = histogram.quantile(alpha) if self.level is None else self.level
-            return Wanted(SHORTFALL, _both(level), alpha * allowed, 1.4 * smooth)
+            return Wanted(SHORTFALL, [level], alpha * allowed, 1.4 * smooth)
         if not bounds.shortfalls:  # A first lattice is seldom fine enough, so a cheap one measures what will be.
-            return Wanted(SHORTFALL, _both(histogram.quantile(alpha)), alpha * allowed / 3, 1.1 * smooth)
+            return Wanted(SHORTFALL, [histogram.quantile(alpha)], alpha * allowed / 3, 1.1 * smooth)
         if self.by_slopes and math.isfinite(high - low):
             climb, level = min((bounds.climb(level, alpha), level) for level in np.linspace(low, high, 9).tolist())
             if climb < allowed / 2:
-                return Wanted(SHORTFALL, _both(level), alpha * (allowed - climb), smooth)
+                return Wanted(SHORTFALL, [level], alpha * (allowed - climb), smooth)
         # Beyond the totals g goes on straight.
         x = np.concatenate(
             [[histogram.totals[0] - drop], histogram.totals, [histogram.totals[-1] + drop * alpha / (1 - alpha)]]
@@ -139,8 +139,8 @@ class Tail(Mean):
         peak = int(g.argmax())
         left, right = (float(np.interp(drop, g[peak] - g[side], x[side])) for side in (np.s_[peak::-1], np.s_[peak:]))
         if self.by_slopes:
-            return Wanted(CHANCE, _both(left, right), 6 * alpha * drop / (right - left), smooth)
-        return Wanted(SHORTFALL, _both(left, (left + right) / 2, right), alpha * (allowed - drop) / 2, 0.55 * smooth)
+            return Wanted(CHANCE, [left, right], 6 * alpha * drop / (right - left), smooth)
+        return Wanted(SHORTFALL, [left, (left + right) / 2, right], alpha * (allowed - drop) / 2, 0.55 * smooth)
 
 
 @dataclass(frozen=True)
@@ -158,9 +158,9 @@ class Quantile(Mean):
     def wanted(self, histogram: Histogram, bounds: Bounds, allowed: float) -> Wanted:
         middle, alpha = self.guess(histogram), self.alpha
         half = max(0.45 * allowed, float(bounds.unit or 0) / 2)
-        probes = _both(middle - half, middle + half)
+        levels = [middle - half, middle + half]
         gap = min(alpha - histogram.chance(middle - half), histogram.chance(middle + half) - alpha)
-        return Wanted(CHANCE, probes, 2 * max(gap, RELATIVE**2 * alpha), min(_smooth(histogram, allowed), half))
+        return Wanted(CHANCE, levels, 2 * max(gap, RELATIVE**2 * alpha), min(_smooth(histogram, allowed), half))
 
 
 @dataclass(frozen=True)
@@ -182,11 +182,7 @@ class Chance(Mean):
         # A sample that has missed every rare outcome shows no spread.
         spread = histogram.deviation or max(abs(self.level - histogram.mean), bounds.mean[1] - bounds.mean[0]) or 1.0
         spacing = 4 * spread * max(allowed, _CHANCE) if self.tol is None else 4 * spread * allowed
-        return Wanted(CHANCE, _both(bounds.level_for(self.level)), allowed, max(spacing, spread / 1000))
-
-
-def _both(*levels: float) -> list[tuple[float, float]]:
-    return [(level, side) for level in levels for side in (1.0, -1.0)]
+        return Wanted(CHANCE, [bounds.level_for(self.level)], allowed, max(spacing, spread / 1000))
 
 
 def _smooth(histogram: Histogram, allowed: float) -> float:

@@ -9,7 +9,7 @@ import pytest
 
 import cvarlp
 from cvarlp.evaluation import _judge
-from cvarlp.evaluation.distribution import _rounds
+from cvarlp.evaluation.distribution import _expectations
 from cvarlp.evaluation.distribution._plan import plan_of
 from cvarlp.model._mdp import model_of
 from cvarlp.policy._budget import Grid, Tracker
@@ -26,7 +26,7 @@ def never_unrolled(monkeypatch):
     monkeypatch.setattr(_judge, "MOST_OUTCOMES", 0)
     monkeypatch.setattr(_judge, "exact_atoms", lambda *_: None)
     monkeypatch.setattr(_judge, "heavy_atoms", lambda *_: None)
-    monkeypatch.setattr(_rounds, "_FIRST_WALK", 1)
+    monkeypatch.setattr(_expectations, "_FIRST_WALK", 1)
 
 
 def wild_policy(mdp, rng, tracker, budget=None, reach=6):
