@@ -14,6 +14,7 @@ from pathlib import Path
 
 import everyday
 import held_out
+import models
 import textbook_models
 from common import MIB, once, peak, require
 from tabulate import tabulate
@@ -23,7 +24,14 @@ import cvarlp
 ALPHA, OTHER_ALPHA = 0.1, 0.3
 USUAL = "pricing", "admission", "sailing", "execution", "fishery"
 TARGETS = {"mean": 0.5, "evaluate": 2, "save and check": 2, "frontier": 4, "maximize_mean": 6, "report": 6}
-EVERYDAY = {name: make for name, (make, *_) in everyday.CASES.items() if make}
+
+
+def vast():
+    table, start = models.terrain_table(1000)
+    return cvarlp.read(table, discount=0.95, start=start)
+
+
+EVERYDAY = {name: make or vast for name, (make, *_) in everyday.CASES.items()}
 MODELS = textbook_models.MODELS | held_out.MODELS | EVERYDAY
 
 

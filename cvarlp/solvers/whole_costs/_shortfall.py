@@ -13,7 +13,7 @@ from cvarlp.support._rounding import LAYER_SLACKS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
 
-_BY_MEANS = 1e7  # Outcomes times layers. With more, a tie goes to the risk-neutral action, in a fifth of the time.
+_BY_MEANS = 1e7  # Outcomes times layers. With more, a tie goes to the risk-neutral action, which is quicker.
 
 
 class Shortfalls(Recursion):
