@@ -67,7 +67,8 @@ class Judge:
     def mean(self) -> float:
         """The best estimate within the bracket."""
         lower, upper = self.tail_mean(1)
-        likely = self.rounds.likely_mean if self.rounds else lower / 2 + upper / 2
+        likely = self._heavy.likely if self._heavy and not self.answer else lower / 2 + upper / 2
+        likely = self.rounds.likely_mean if self.rounds else likely
         return min(max(likely, lower), upper)
 
     def tail_mean(self, alpha: float) -> Interval:
@@ -110,7 +111,7 @@ class Judge:
         effort = effort or self._effort
         if self.plan.remembers or alphas != [1]:  # With no budget, the mean is only a linear system.
             self.walk(task, effort)
-        if not all(self._is_tight(alpha, tol) for alpha in alphas):
+        if self._heavy or not all(self._is_tight(alpha, tol) for alpha in alphas):
             # A lattice of totals cannot stand in for a grid of budgets.
             most = MOST_OUTCOMES if self.plan.tracker.grid.top else min(FEW_OUTCOMES * effort, MOST_OUTCOMES)
             if self._unroll(most, task):

@@ -25,6 +25,7 @@ class Atoms:
 
     Its return lies in [floor, ceiling]; in a common unit, both are the total as it would be typed. Its mean shortfall
     from any level is no worse than that of `base`, but for a `debt` in all. Those that have not `ended` were left.
+    The `likely` mean takes those to go on as an episode does from the start.
     """
 
     mass: Floats
@@ -36,6 +37,7 @@ class Atoms:
     base: Floats
     debt: float
     ended: Flags
+    likely: float
 
     @staticmethod
     def of(model: Model, stops: Records, left: Remainder, error: float) -> Atoms:
@@ -53,7 +55,9 @@ class Atoms:
             floor, ceiling = np.where(ended & clear, typed, floor), np.where(ended & clear, typed, ceiling)
         debt = 0.0 if left.sure else float(stops["mass"] @ loss)
         error += allowance(len(stops), 1.0)
-        return Atoms(stops["mass"].copy(), error, low, high, floor, ceiling, low if left.sure else least, debt, ended)
+        mass, base = stops["mass"].copy(), low if left.sure else least
+        likely = float(mass @ (least + most)) / 2 / max(1 - float(mass @ (weight * ~ended)), 0.5)
+        return Atoms(mass, error, low, high, floor, ceiling, base, debt, ended, likely)
 
     @property
     def unfinished(self) -> float:
