@@ -132,6 +132,13 @@ def test_a_chance_that_no_rollout_meets():
         assert lower <= 1e-7 <= upper <= lower + 1e-9
 
 
+def test_a_wide_first_step_leaves_the_paths_few():
+    rows = [(0, 0, 1, 1 / 2000, math.sqrt(k)) for k in range(2000)]
+    rows += [(s, 0, s + 1, 0.5, reward) for s in (1, 2, 3) for reward in (0, math.pi)]
+    judged = cvarlp.evaluate(cvarlp.from_outcomes(rows, start=0, discount=1), dict.fromkeys(range(4), 0), 0.5)
+    assert judged._judge.atoms and judged.chance_worse_than(0.5) == pytest.approx((1 / 16_000,) * 2, rel=1e-6)
+
+
 def test_a_long_season_has_exact_figures_and_frequencies():
     rows = [(*row[:4], 1.3 * row[4] - 0.2 * row[1]) for row in cvarlp.gallery.inventory().outcomes()]
     mdp = cvarlp.from_outcomes(rows, start=0, horizon=16)

@@ -159,7 +159,7 @@ def _steps(
 
     Returns where the unfinished step begins and ends, and a state with no action or -1.
     """
-    _, _, outcomes, successor, probability, reward = world.table
+    pairs, _, outcomes, successor, probability, reward = world.table
     begin, sampling = 0, len(noise) > 0
     while begin < end:
         step, top, moves = paths[begin].step, end, 0
@@ -200,9 +200,14 @@ def _steps(
                     new.least = path.least + shift - _rounding(path.least, shift, weight)
                     new.most = path.most + shift + _rounding(path.most, shift, weight)
                     top += _is_new(paths, top, end, slots, by_total)
+        # Where every path goes on, and as few meet as did here, the next step has to leave work for any after it.
+        following, each = 0.0, 1 + _NEW * (top - end) / max(moves, 1)
+        if not lightest and world.depth > step + 2:
+            for i in range(end, top):
+                following += each * (outcomes[pairs[paths[i].state] + 1] - outcomes[pairs[paths[i].state]])
         moves += _NEW * (top - end)
         work[0] -= moves
-        if work[0] < moves * min(world.depth - step - 1, _AHEAD):
+        if work[0] < max(moves * min(world.depth - step - 1, _AHEAD), following):
             work[0] = -1.0
         begin, end = end, top
     return begin, end, -1
