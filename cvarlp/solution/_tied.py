@@ -17,6 +17,7 @@ from cvarlp.support._task import Task
 
 _TIED = 1e-9  # Of the size of the budgets and the objective: values that differ by no more are taken for equal,
 _APART = 1e-3  # and budgets that differ by less than this share of the way from the tail to the mean, for one.
+_LEVEL = 1e-6  # The steepest slope between two tied budgets. The round top of a smooth curve is no tie.
 _MOST = 8  # Budgets that are compared.
 _EFFORT = 0.2  # Of the usual work of following every path.
 
@@ -38,9 +39,9 @@ def best_of_ties(answer: Answer[CVaR], tol: float | None, task: Task) -> Answer[
     else:
         return answer
     noise, mean = _TIED * (abs(lower) + np.abs(budgets)), answer.model.core.at_start(answer.extremes.mean.upper[0])
-    tied = np.flatnonzero(
-        (values >= values.max() - noise) & (np.abs(budgets - budget) > _APART * abs(mean - lower) + noise)
-    )
+    distance = np.abs(budgets - budget)
+    is_level = values >= values.max() - np.minimum(noise, _LEVEL * distance)
+    tied = np.flatnonzero(is_level & (distance > _APART * abs(mean - lower) + noise))
     rivals = []
     for knot in tied[np.unique(np.linspace(0, len(tied) - 1, min(len(tied), _MOST)).astype(int))].tolist():
         on_grid = lower - float(values.max() - values[knot])  # A grid's allowance is the same at every budget.
