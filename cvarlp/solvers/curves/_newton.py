@@ -14,7 +14,7 @@ import numpy as np
 from cvarlp.solvers.curves._network import Network, Terms, pairs_of, terms_of
 from cvarlp.solvers.curves._rivals import find_rivals
 from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
-from cvarlp.solvers.curves._store import Curves, describe, head, knots_of
+from cvarlp.solvers.curves._store import Curves, describe, head, hold_slopes, knots_of
 from cvarlp.solvers.curves._sums import knots_up_to, slope_before, term_of
 from cvarlp.solvers.curves._sweeps import Accuracy, Pause
 from cvarlp.support._jit import inlined, loop, merged, unsigned
@@ -229,8 +229,13 @@ def _within(limits: Limits, node: int, z: float, value: float) -> float:
 
 @loop
 def correct(guess: Curves, nodes: Ints, change: Floats, limits: Limits) -> None:
-    """Add the change to the values. A poor policy could lose them, so they are kept within the limits."""
+    """Add the change to the values. A poor policy could lose them, so they are kept within the limits.
+
+    A policy's values can fall with the budget, or rise too steeply. The best ones cannot, and are no less, so the slopes
+    are held by raising values.
+    """
     for node in nodes:
         for k in range(guess.first[node], guess.last[node]):
             guess.y[k] = _within(limits, node, guess.x[k], guess.y[k] + change[k])
+        hold_slopes(knots_of(guess, node), 1.0)
         describe(guess, node)
