@@ -14,7 +14,7 @@ from cvarlp.model._model import Model
 from cvarlp.model._shared_outcomes import split_steps
 from cvarlp.model._table import NO_ACTION, Table
 from cvarlp.support._jit import inlined, unsigned
-from cvarlp.support._rounding import LEAST_CURVE_DISCOUNT
+from cvarlp.support._rounding import BARRED, LEAST_CURVE_DISCOUNT
 from cvarlp.support._types import Flags, Floats, Ints
 
 
@@ -84,9 +84,12 @@ def network_of(model: Model, representatives: Ints, premium: float, whole: bool,
 def without_idling(network: Network, idle: Flags) -> Network:
     """Bar the model's `idle` pairs. Otherwise the curves would have to be finer than their loss.
 
-    Curves rise with the budget, so such a pair keeps ``TU <= U`` at any loss, and the policy never takes it.
+    Curves rise with the budget, so such a pair keeps ``TU <= U`` at any loss, unless it earns a bonus. With a bonus a
+    backup goes on to the knots of the pair with the highest top, so a barred pair's top is lowered too.
     """
-    return network._replace(table=network.table.barred(np.pad(idle, (0, len(network.table.action) - len(idle)))))
+    barred = np.pad(idle, (0, len(network.bonus) - len(idle))) & (network.bonus <= 0)
+    bonus = np.where(barred & network.has_bonus, -BARRED, network.bonus)
+    return network._replace(table=network.table.barred(barred), bonus=bonus)
 
 
 @inlined

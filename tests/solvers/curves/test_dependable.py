@@ -145,3 +145,15 @@ def test_an_error_lasts_as_long_as_the_longest_life(seed):
     chain = model.table
     table = SavedTable(chain.pair_state, *chain[1:], np.zeros(model.size, bool), np.zeros(model.size))
     assert longest <= discounted_steps(table, 0.99999, lambda: None) <= _lasting(model, [at_rest]) < 2 * longest
+
+
+def test_an_idle_action_changes_nothing_under_a_limit(tmp_path):
+    rows = [(0, "fast", "end", 0.7, -1.1, 3), (0, "fast", 0, 0.3, -1.3, 3)]
+    rows += [(0, "slow", "end", 0.5, -1.7, 1), (0, "slow", 0, 0.5, -2.3, 1)]
+    plain, idle = (
+        cvarlp.solve(cvarlp.from_outcomes(rows + more, quantities=["fuel"], **GOAL), 0.3, mean_at_most={"fuel": 3})
+        for more in ([], [(0, "wait", 0, 1, -0.01, 0)])
+    )
+    assert max(plain.lower, idle.lower) <= min(plain.upper, idle.upper)
+    idle.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
