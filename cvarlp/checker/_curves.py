@@ -45,7 +45,7 @@ def curve_bounds(saved: Saved, rules: list[Rule]) -> tuple[Any, Any]:
         # The lower curves less the budget lie under the heights plus `excess`, and so bound the policy's mean.
         excess = (lower.ceilings() - (1 + saved.premium) * saved.height).max()
         lowest = (saved.alpha * (attained + saved.budget) - saved.budget - excess) / (1 + saved.premium)
-        low *= saved.most_steps(lowest, -low, idles=saved.table.idle[rules[-1][2]].any())
+        low *= saved.most_steps(lowest, -low, idles=saved.idle[rules[-1][2]].any())
         high *= saved.most_steps(share * best, idles=False)
     least, most = share * (attained + low / saved.alpha), share * (best + high / saved.alpha)
     if saved.exact:
@@ -88,12 +88,8 @@ class _SavedCurves:
         Where the curves at rest are exact, it counts only until the episode ends.
         """
         saved, resting = self.saved, self.saved.table.resting
-        if (
-            saved.horizon
-            or saved.discount == 1
-            or saved.prices is not None
-            or not self._are_utility(np.flatnonzero(resting))
-        ):
+        paid_at_rest = any(part[resting[saved.owner]].any() for part in saved.bonus)
+        if saved.horizon or saved.discount == 1 or paid_at_rest or not self._are_utility(np.flatnonzero(resting)):
             return saved.duration
         return min(saved.duration, saved.number(discounted_steps(saved.table, saved.header["discount"], saved.tick)))
 
@@ -173,9 +169,8 @@ class _SavedCurves:
     def _comparisons(self, step: int, rule: Rule | None) -> list[Comparisons]:
         """By stage, the residuals that count: of every pair, or of those that the rule takes."""
         if rule is None:
-            # Leaving out its idle steps makes no policy worse, unless those pay a bonus.
-            is_plain = self.saved.endless and not any(price for _, price in self.saved.prices or ())
-            pairs = np.flatnonzero(~(self.saved.table.idle & is_plain))
+            # Leaving out its idle steps makes no policy worse, unless those earn a bonus.
+            pairs = np.flatnonzero(~(self.saved.idle & (sum(self.saved.bonus) <= 0)))
             states = _everywhere(pairs, self.saved.owner[pairs])
         else:
             states = self._entries(step, rule)

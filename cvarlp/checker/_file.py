@@ -63,6 +63,7 @@ class Saved:
         if undiscounted and table.goal.any() and (table.resting & ~table.goal).any():
             raise Flaw("it takes a dead end for a goal")
         self.endless = undiscounted and "clock_height" in arrays
+        self.idle = table.idle & self.endless  # With a discount or a horizon, it can pay to put off a loss.
         if self.horizon:
             self.duration = self.total([1] * self.horizon)
         elif self.endless:
@@ -155,7 +156,7 @@ class Saved:
         self.height = self.number(self.arrays["clock_height"])
         q, rounding = self.mean_backup(self.height)
         falls, moving = (self.height[self.owner] - q - rounding) * (1 - 64 * self.unit), ~self.table.resting[self.owner]
-        self.fall, self.busy_fall = falls[moving].min(), falls[moving & ~self.table.idle].min()
+        self.fall, self.busy_fall = falls[moving].min(), falls[moving & ~self.idle].min()
         if self.height[self.resting].any() or not 0 < self.fall < math.inf:
             raise Flaw("its clock does not fall at every step")
 

@@ -246,3 +246,11 @@ def test_each_of_many_layers_is_checked(tmp_path, change, monkeypatch):
 
     rewrite(tmp_path / "plan.npz", move)
     assert cvarlp.check(tmp_path / "plan.npz").passed == (change == 0)
+
+
+@pytest.mark.parametrize("discount", [1 - 1e-6, 1 - 1e-9])
+def test_a_floor_on_short_episodes_passes_at_a_discount_near_1(discount, tmp_path):
+    rows = [(0, "bet", 1, 0.9, 3.1), (0, "bet", 1, 0.1, -6.3), (0, "pass", 1, 1, 0.7)]
+    rows += [(1, "go", 0, 0.3, 1.3), (1, "go", "end", 0.7, -0.4)]
+    cvarlp.maximize_mean(cvarlp.from_outcomes(rows, discount=discount, start=0), 0.2, -1).save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
