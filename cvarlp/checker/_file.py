@@ -155,7 +155,9 @@ class Saved:
     def _read_clock(self) -> None:
         self.height = self.number(self.arrays["clock_height"])
         q, rounding = self.mean_backup(self.height)
-        falls, moving = (self.height[self.owner] - q - rounding) * (1 - 64 * self.unit), ~self.table.resting[self.owner]
+        paid, paid_rounding = self.mean_backup(0 * self.height)  # The height cancels in an idle pair.
+        falls = np.where(self.idle, -paid - paid_rounding, self.height[self.owner] - q - rounding)
+        falls, moving = falls * (1 - 64 * self.unit), ~self.table.resting[self.owner]
         self.fall, self.busy_fall = falls[moving].min(), falls[moving & ~self.idle].min()
         if self.height[self.resting].any() or not 0 < self.fall < math.inf:
             raise Flaw("its clock does not fall at every step")

@@ -22,7 +22,7 @@ def value_bounds(saved: Saved, name: str, attains: bool) -> tuple[Any, Any, tupl
     lows, highs, own = [], [], []
     for step in saved.steps:
         saved.tick()
-        highs.append((_backup(saved, upper, step, name, 1) - upper[step, saved.owner]).max())
+        highs.append((_backup(saved, upper, step, name, 1) - upper[step, saved.owner])[~saved.idle].max())
         q = _backup(saved, lower, step, name, -1)
         lows.append((np.maximum.reduceat(q, saved.pairs[:-1]) - lower[step]).min())
         if attains:

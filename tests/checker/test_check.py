@@ -254,3 +254,18 @@ def test_a_floor_on_short_episodes_passes_at_a_discount_near_1(discount, tmp_pat
     rows += [(1, "go", 0, 0.3, 1.3), (1, "go", "end", 0.7, -0.4)]
     cvarlp.maximize_mean(cvarlp.from_outcomes(rows, discount=discount, start=0), 0.2, -1).save(tmp_path / "plan.npz")
     assert cvarlp.check(tmp_path / "plan.npz")
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("alpha", [0.3, 1])
+def test_a_policy_that_only_idles_fails_however_little_it_loses(alpha, exact, tmp_path):
+    rows = [(0, "go", 0, 0.5, -1.3), (0, "go", "end", 0.5, -2.1), (0, "wait", 0, 1, -1e-300)]
+    mdp = cvarlp.from_outcomes(rows, discount=1, start=0, goal="end")
+    cvarlp.solve(mdp, alpha, tol=0.1).save(tmp_path / "plan.npz")
+
+    def wait(arrays):
+        arrays["policy_action"][: arrays["policy_rows"][1]] = mdp.actions.index("wait")
+
+    assert cvarlp.check(tmp_path / "plan.npz", exact=exact)
+    rewrite(tmp_path / "plan.npz", wait)
+    assert not cvarlp.check(tmp_path / "plan.npz", exact=exact)

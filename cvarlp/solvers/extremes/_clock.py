@@ -60,7 +60,9 @@ def mean_and_clock(model: Model, task: Task) -> tuple[Floats, Floats, Clock]:
     """A lower and an upper bound on the best mean, and a clock. Raises `Stop` if it has no clock to give."""
     # Sweeps are quickest with successors first, in the order of memory.
     order = postorder(model.table.outcomes[model.table.pairs], model.table.successor, np.arange(model.size))[0]
-    ordered = replace(model, table=renumbered(model.table, order), start=model.start[order], goal=None)
+    # Any values are at least their backup by an idle pair, even where its loss is lost in their rounding.
+    table = renumbered(model.table.barred(model.table.idle()), order)
+    ordered = replace(model, table=table, start=model.start[order], goal=None)
     backup, moving = Backup.of(ordered.table), np.flatnonzero(~ordered.resting)
     iteration = PolicyIteration(backup, np.zeros(model.size), task)
     lower = iteration.settle(LOWER)
@@ -68,14 +70,12 @@ def mean_and_clock(model: Model, task: Task) -> tuple[Floats, Floats, Clock]:
     if not holds(backup, LOWER, lower, moving):
         raise Stop("episodes are so long that floating point cannot bound their mean")
     upper = iteration.settle(UPPER)
-    clock = _clock(ordered, iteration, lower, task)
+    clock = _clock(ordered, iteration, lower)
     task.check()
-    if clock is None:
-        raise Stop("a policy can go round a loop for so long, at so little loss, that floating point bounds nothing")
-    if not holds(backup, UPPER, upper, moving):
-        upper = clock.height
     place = np.argsort(order)
-    return lower[place], upper[place], Clock.of(model, clock.height[place])
+    if clock is None or not (clock := Clock.of(model, clock.height[place])).tick > 0:
+        raise Stop("a policy can go round a loop for so long, at so little loss, that floating point bounds nothing")
+    return lower[place], upper[place] if holds(backup, UPPER, upper, moving) else clock.height, clock
 
 
 def policy_mean(backup: Backup, away: Floats, moving: Flags, task: Task) -> Floats:
@@ -89,36 +89,34 @@ def policy_mean(backup: Backup, away: Floats, moving: Flags, task: Task) -> Floa
 
 def _falls(table: Table, height: Floats) -> Floats:
     """By pair, a lower bound on the mean fall of `height` less the reward."""
-    later, owner = height[table.successor], table.pair_state
-    gain = table.expected(table.reward + later) - height[owner]
+    busy = ~table.idle()  # The height cancels in an idle pair, and so does its rounding.
+    later = height[table.successor] * busy[table.outcome_pair]
+    gain = table.expected(table.reward + later) - height[table.pair_state] * busy
     noise = STATE_MARGIN * allowance(np.diff(table.outcomes), table.expected(np.abs(table.reward) + np.abs(later)))
     return -gain * (1 - CLOCK_MARGIN) - noise
 
 
-def _clock(model: Model, iteration: PolicyIteration, mean: Floats, task: Task) -> Clock | None:
-    """The clock that allows the fewest busy steps, among the best means when each step pays a bonus.
+def _clock(model: Model, iteration: PolicyIteration, mean: Floats) -> Clock | None:
+    """The clock that allows the fewest steps, among the best means when each step pays a bonus.
 
     Too large a bonus makes some loop earn, or last far longer than any good policy would.
     """
     table, flat = model.table, Clock.of(model, np.zeros(model.size))
-    if flat.tick > 0 and flat.busy_tick * _PLAIN > np.abs(mean).max():
+    if flat.tick * _PLAIN > np.abs(mean).max():
         return flat
     size = table.expected(np.abs(table.reward) + np.abs(mean[table.successor]))
     smallest = np.minimum.reduceat(size, table.pairs[:-1])[~model.resting]
     typical = max(float(np.quantile(smallest, 0.5, method="lower")), least_reward(table))
     lowest, chosen = model.at_start(mean) - typical, iteration.chosen.copy()
     best = flat if flat.tick > 0 else None
-    if (idle := table.idle()).any():
-        iteration = PolicyIteration(Backup.of(table.barred(idle)), mean.copy(), task)
     for bonus in _FIRST_BONUS * typical / _SHRINK ** np.arange(_TRIES):
-        if best is not None and best.busy.steps(lowest) < typical / bonus:
+        if best is not None and best.steps(lowest) < typical / bonus:
             break  # No smaller bonus can do better.
         iteration.values[:], iteration.chosen[:] = mean, chosen
         for change in iteration.rounds(UPPER, bonus):
             if iteration.met_loop:
                 break
-            if change < bonus / 2 and (clock := Clock.of(model, iteration.values.copy())).busy_tick > bonus / 4:
-                if clock.tick > 0 and (best is None or clock.busy.steps(lowest) < best.busy.steps(lowest)):
-                    best = clock
+            if change < bonus / 2 and (clock := Clock.of(model, iteration.values.copy())).tick > bonus / 4:
+                best = clock if best is None or clock.steps(lowest) < best.steps(lowest) else best
                 break
     return best

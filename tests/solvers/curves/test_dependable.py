@@ -105,7 +105,7 @@ def test_a_job_that_is_seldom_left():
     assert holds(solution, tail_of_a_geometric_life(lambda n: math.pi * (1 - 0.999**n) / 0.001, 0.001, 0.3, False))
 
 
-@pytest.mark.parametrize("cost", [1e-3, 1e-7, 1e-10])
+@pytest.mark.parametrize("cost", [1e-3, 1e-10, 1e-300])
 @pytest.mark.parametrize("wage", [-1.0, 1.0])
 @pytest.mark.parametrize("shared", [False, True])
 def test_an_idle_action_changes_nothing(cost, wage, shared, monkeypatch, tmp_path):
@@ -157,3 +157,12 @@ def test_an_idle_action_changes_nothing_under_a_limit(tmp_path):
     assert max(plain.lower, idle.lower) <= min(plain.upper, idle.upper)
     idle.save(tmp_path / "plan.npz")
     assert cvarlp.check(tmp_path / "plan.npz")
+
+
+@pytest.mark.parametrize("wage", [-1.0, 1.0])
+def test_an_idle_loss_under_rounding_leaves_the_best_mean_tight(wage, tmp_path):
+    rows = [(0, "go", 0, 0.9, wage * math.pi), (0, "go", "end", 0.1, -math.e), (0, "wait", 0, 1, -1e-16)]
+    solution = solved(rows, 1, **GOAL)
+    assert holds(solution, 9 * wage * math.pi - math.e) and solution.gap < 1e-9
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz") and cvarlp.check(tmp_path / "plan.npz", exact=True)
