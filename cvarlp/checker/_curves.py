@@ -10,8 +10,9 @@ import numpy as np
 
 from cvarlp.checker._exact_residual import Term, exact_greatest
 from cvarlp.checker._file import Rule, Saved, check_offsets
-from cvarlp.checker._float_residual import Backups, Comparisons, MeasuredCurves, float_greatest, measured
+from cvarlp.checker._float_residual import Backups, Comparisons, float_greatest
 from cvarlp.checker._lasting import discounted_steps
+from cvarlp.checker._measured_curves import MeasuredCurves, measured
 from cvarlp.checker._table import Flaw
 from cvarlp.support._jit import loop
 from cvarlp.support._rounding import OUTWARD, residual_allowance

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from cvarlp.checker._exact_residual import Term, exact_greatest
-from cvarlp.checker._float_residual import Backups, Comparisons, float_greatest, measured
+from cvarlp.checker._float_residual import Backups, Comparisons, float_greatest
+from cvarlp.checker._measured_curves import measured
 from cvarlp.checker._worst_case import worst_cases
 
 SHAPES = "smooth", "rough", "jumps", "outliers", "shared knots"
