@@ -1,13 +1,13 @@
 """Upper bounds on the residuals of curves, in floats. A residual is a curve's backup less the curve itself."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvarlp.checker._measured_curves import MeasuredCurves
 from cvarlp.checker._tents import KinkCells, Pending, Terms, bound_sum, room_for
 from cvarlp.support._jit import loop
-from cvarlp.support._rounding import MODERATE, residual_allowance
+from cvarlp.support._rounding import MODERATE, OUTWARD, residual_allowance
 from cvarlp.support._types import Floats, Ints
 
 
@@ -34,6 +34,9 @@ class Comparisons(NamedTuple):
     low: Floats
     high: Floats
 
+    def select(self, which: Any) -> "Comparisons":
+        return Comparisons(*(column[which] for column in self))
+
 
 def float_greatest(
     curves: MeasuredCurves, backups: Backups, comparisons: Comparisons, sign: float, harmless: float
@@ -47,6 +50,34 @@ def float_greatest(
     found, rounding = np.empty((2, len(comparisons.own)))
     _bound_all(curves, backups, comparisons, sign, harmless, terms, pending, cells, found, rounding)
     return found, rounding
+
+
+def flat_tails(
+    curves: MeasuredCurves, backups: Backups, comparisons: Comparisons, sign: float
+) -> tuple[Floats, Floats]:
+    """By comparison, a budget, and a bound on ``sign * residual`` beyond it that is sharp however large the rewards.
+
+    A signed residual is one function less another: a backup and the own curve, in some order. Beyond the last knot of
+    the second, it is at most the highest value of the first less the last value of the second. That needs no
+    arithmetic on budgets.
+    """
+    last, flat = curves.knots[curves.rows[1:] - 1].T
+    first, own = backups.outcomes[:-1], comparisons.own
+    if sign > 0:
+        split, later, now = last[own], curves.highest[backups.successor], flat[own]
+    else:
+        ahead = backups.discount * last[backups.successor]
+        positions = ahead - backups.reward + OUTWARD * (np.abs(ahead) + np.abs(backups.reward))
+        split = np.maximum.reduceat(positions, first)[comparisons.backup]
+        later, now = flat[backups.successor], curves.highest[own]
+    later, paid = backups.discount * later, backups.premium * backups.reward
+    mean, size = (
+        np.add.reduceat(backups.probability * term, first)[comparisons.backup]
+        for term in (later + paid, np.abs(later) + np.abs(paid))
+    )
+    width = np.diff(backups.outcomes)[comparisons.backup]
+    mean, size = mean + backups.bonus[comparisons.backup], size + np.abs(backups.bonus[comparisons.backup])
+    return split, sign * (mean - now) + residual_allowance(width, size + np.abs(now))
 
 
 @loop

@@ -168,7 +168,7 @@ def test_an_honest_worst_case_passes_where_large_rewards_cancel(tmp_path, exact)
 def test_a_huge_penalty_that_plays_no_part_needs_no_fractions(tmp_path, monkeypatch):
     rows = [("s", "go", "s", 0.5, -1), ("s", "go", "s", 0.5, -3.3), ("s", "jump", "s", 1, -1e12)]
     cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.8, start="s"), 0.2).save(tmp_path / "plan.npz")
-    monkeypatch.setattr("cvarlp.checker._curves.exact_greatest", None)
+    monkeypatch.setattr("cvarlp.checker._curve_residuals.exact_greatest", None)
     assert cvarlp.check(tmp_path / "plan.npz")
 
 
@@ -177,7 +177,7 @@ def test_curves_that_were_never_refined_need_no_fractions(tmp_path, monkeypatch)
     rows = [(s, a, (s + 1) % 9, 1, -1.1 - a) for s in range(9) for a in range(2)]
     cvarlp.solve(cvarlp.from_outcomes(rows, discount=0.9, start=0), 0.2).save(tmp_path / "plan.npz")
     assert not np.load(tmp_path / "plan.npz")["curve_error"].any()
-    monkeypatch.setattr("cvarlp.checker._curves.exact_greatest", None)
+    monkeypatch.setattr("cvarlp.checker._curve_residuals.exact_greatest", None)
     assert cvarlp.check(tmp_path / "plan.npz")
 
 
