@@ -1,6 +1,7 @@
 """The default solver: a lower and an upper piecewise-linear curve over the budget for each state.
 
-A `Model` and objectives come in, and a `CurveProof` goes out. Read `_proof.py` first, then `_schedule.py`.
+A `Model` and objectives come into `_prove.prove`, and a `CurveProof` goes out. Read `_store.py` and `_network.py`
+first, for what a curve and a node are. Then read `_backup.py`, `_sweeps.py` and `_schedule.py`, and last `_proof.py`.
 
 Bounds rest on these:
 

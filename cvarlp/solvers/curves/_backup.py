@@ -1,7 +1,14 @@
 """The backup ``(Tu)(s, z) = max_a sum p * (discount * u(s', (z + r) / discount) + premium * r + bonus)`` of a node.
 
-It is built from left to right, one window of budgets at a time. On each window only the pairs that can be the best
-there are added up.
+The sum for one pair is a piecewise-linear function of z, and the backup is the maximum of those. It takes three steps:
+
+1. `find_rivals` cuts the budgets into intervals, called cells, and lists for each cell its rivals: the pairs that can
+   be the best there. The leader is the pair that is best at very low budgets.
+2. From left to right, a few cells with the same rivals are taken as one window. With one rival, `lattice_sum` may bound
+   its sum on evenly spaced budgets. Otherwise `exact_sum` adds up each rival, and `maximum` takes the best.
+3. The windows are joined, and the right tail is added.
+
+The result has many knots, which the caller thins.
 """
 
 from cvarlp.solvers.curves._lattice import Window, lattice_sum
@@ -24,7 +31,8 @@ def back_up(
     """Write a node's backup to ``scratch.backup``, and return its number of knots, or NO_ROOM.
 
     It is exact, or off by at most ``error * (1 + slant * slope)``: upwards if `side` is 1, and downwards if it is -1.
-    Its slopes are within [0, 1].
+    Its slopes are within [0, 1]. So `error` is allowed in value, and a further ``error * slant`` in budget. The
+    rounding of floats comes on top, and ``scratch.slack`` is raised to cover it.
     """
     rivals, contest, out = find_rivals(network, curves, node, scratch), scratch.contest, scratch.backup
     if rivals.cells == NO_ROOM:

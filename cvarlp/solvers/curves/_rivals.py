@@ -1,9 +1,11 @@
 """Which of a node's pairs can be the best, and at which budgets, found without adding up their sums.
 
-The leader is the pair with the highest ceiling. To the left of its knots it is the best, and to their right all that
-matters is the highest top. The range in between is cut into cells at a few probes. A pair is ruled out of a cell if it
-is certainly under another there, with the rounding errors of both taken against it. So a huge penalty never enters a
-backup, or its allowance.
+A pair's sum is ``z + ceiling`` far to the left, and a constant, its top, far to the right. The leader is the pair with
+the highest ceiling. To the left of its knots it is the best, and to their right all that matters is the highest top.
+
+The range in between is cut into cells at a few budgets, the probes. A pair is ruled out of a cell if it is certainly
+under another there, with the rounding errors of both taken against it. The pairs that are left are the cell's rivals.
+So a huge penalty never enters a backup, or its allowance.
 """
 
 from typing import NamedTuple

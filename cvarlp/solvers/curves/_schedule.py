@@ -1,6 +1,14 @@
 """The schedule: how fine the next round of work is, and whether it sweeps or solves. No bound rests on this file.
 
-`docs/schedule.md` explains it. Every choice follows from the bracket and from counted work, and never from the clock.
+The gap is the width of the bracket, and the target is the gap that the tolerance accepts. A round of work has an aim,
+which is the gap that it should leave. It begins with walks, which count a good policy's visits to each node, and so
+share the aim out as an error for each node. Then it tightens the curves to within those errors, in one of two ways. A
+sweep backs up each node once. A solve finds curves by policy iteration, and verifies them.
+
+With no loops, each round is one sweep, and aims far lower than the last. With loops, batches of sweeps come first, and
+rounds of solves take over if the sweeps are slow. `docs/schedule.md` says more.
+
+Every choice follows from the bracket and from counted work, and never from the time that has passed.
 """
 
 import math

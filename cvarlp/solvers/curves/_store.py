@@ -1,7 +1,8 @@
 """Curves, and where they are kept.
 
 A curve is a piecewise-linear function of the budget. It is given by its knots, and has slope 1 to their left and
-slope 0 to their right. In between its slopes are from 0 to 1.
+slope 0 to their right. In between its slopes are from 0 to 1. So its left tail is ``z + ceiling`` and its right tail is
+a constant, its top. For the true curve of a state with no premium or bonus, those are the best mean and 0.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
-"""A sweep: each node's bound in turn is replaced by its backup, rounded outward.
+"""A sweep: each node in turn is backed up, and its bound takes the new curve wherever that is clearly tighter.
 
-Every such step keeps the bounds valid, in any order and at any accuracy.
+The backup is first thinned to few knots, outward: upwards for an upper bound, and downwards for a lower one. Every such
+step keeps the bounds valid, in any order and at any accuracy.
 """
 
 from typing import NamedTuple
