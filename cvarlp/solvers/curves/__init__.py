@@ -9,8 +9,8 @@ Bounds rest on these:
 - `_start`: the first bounds;
 - `_backup`, with `_rivals`, `_sums`, `_pieces`, `_lattice` and `_scratch`: one backup;
 - `_sweeps` and `_thinning`: tightening a bound with its backup;
-- `_verifying`, and `verify` in `_guess`: tightening the bounds with a guess;
-- `_side` and `_bounds`: holding the bounds, and their rounding error;
+- `_verifying`: tightening the bounds with a guess;
+- `_side`, `_bounds` and `_noise`: holding the bounds, and their rounding error;
 - `_proof` and `_windows`: the bracket and the policy.
 
 The rest decides only where the work goes:

@@ -1,6 +1,5 @@
 """Both sides' bounds, the proof that they make, and how far apart they are at each node."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
@@ -11,24 +10,17 @@ from cvarlp.model._model import Model
 from cvarlp.model._shared_outcomes import find_representatives
 from cvarlp.risk._cvar import CVaR
 from cvarlp.solvers.curves._network import Bonus, network_of, without_idling
+from cvarlp.solvers.curves._noise import lasting_steps, leftmost_budgets, sharing_slack
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.solvers.curves._side import Side
 from cvarlp.solvers.curves._start import first_lower, first_upper
-from cvarlp.solvers.curves._store import Curves
 from cvarlp.solvers.curves._visits import measure_gaps
 from cvarlp.solvers.extremes._extremes import Extremes, greedy
-from cvarlp.support._rounding import BARRED, CLOCK_MARGIN, CURVE_SLACKS, allowance
+from cvarlp.support._rounding import BARRED, CURVE_SLACKS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
 T = TypeVar("T")
-OUTSIZE = 1e3  # Numbers this many times the usual are taken for penalties that no good policy pays.
-_LONG = 1000.0  # Discounted steps. With more, it pays to find out how soon episodes end:
-_FEW_ALIVE = 0.3  # until so few of them go on,
-_MOST_SURVIVED = 1000  # but for at most so many steps,
-_SURVIVAL_WORK = 2 * 10**7  # and outcomes.
-_SCALES = 5.0  # The numbers that a backup handles, over its leftmost budget.
-_SPREAD = 0.15  # The spread of the returns, over the first gaps of a node and the start, which add up every step's.
 
 
 class Bounds:
@@ -58,15 +50,17 @@ class Bounds:
             lambda: first_upper(network, extremes, bonus),
         )
         self.firsts = lower, upper = task.map(lambda start: start(), starts)
-        leftmost = self._leftmost()
+        leftmost = leftmost_budgets(model, self.firsts, self.steps / self.alpha)
         self.sides = tuple(
             Side(network, model.layers, first, leftmost, sign, task) for first, sign in ((lower, -1.0), (upper, 1.0))
         )
         self._gaps = (upper.y - lower.y) / self.alpha + lower.x - upper.x
         self._gaps[network.size * model.layers :] = 0.0
         self._changed = np.zeros(len(self._gaps), bool)
-        self._least_slack, self._lasting = self._sharing_slack(), _lasting(model, self.firsts)
-        if bonus is not None:
+        self._least_slack = sharing_slack(model, self.neutral) if len(self._representatives) else 0.0
+        if bonus is None:
+            self._lasting = lasting_steps(model, self.firsts)
+        else:
             # Finding the bonus rounds, and so does adding it to the first bounds.
             self._least_slack += allowance(model.table.width, bonus.size + float(np.abs(upper.y).max()))
             self._lasting = 1.0 if model.endless else model.duration
@@ -111,52 +105,3 @@ class Bounds:
         lower, upper = (side.bounds for side in self.sides)
         parts = self.model, self._extremes, self.network, self._representatives
         return CurveProof(*parts, lower, upper, -error, error, self.firsts[0], slack, self.task.threads)
-
-    def _leftmost(self) -> Floats:
-        """By node, the budget at which backups end, however far a jackpot spreads the knots.
-
-        Ending there widens the gap by about the square of the returns' spread over that budget, and going on widens it
-        by the budget's rounding. The two are made about equal.
-        """
-        (lower, upper), starts = self.firsts, self.model.starts
-        spreads = upper.y - lower.y
-        spreads = spreads + self.model.start[starts] @ spreads[starts]
-        rounding = CURVE_SLACKS * allowance(self.model.table.width, _SCALES) * self.steps / self.alpha
-        return -(2 * np.abs(upper.x) + max(_SPREAD / math.sqrt(rounding), OUTSIZE) * spreads)
-
-    def _sharing_slack(self) -> float:
-        """A sum stands for outcomes whose rewards differ by rounding, even before any backup.
-
-        First bounds hold without the sums, so this only keeps them passing the checker.
-        """
-        if not len(self._representatives):
-            return 0.0
-        table = self.model.table
-        sizes = table.expected(np.abs(table.reward))[np.unique(self.neutral)]
-        usual = np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 0.0
-        return allowance(0, float(min(sizes.max(), OUTSIZE * usual)))
-
-
-def _lasting(model: Model, firsts: list[Curves]) -> float:
-    """What an error at each step adds up to. In an endless model it stays an error for each step.
-
-    Where the curves of states at rest are exact, an error counts only until the episode ends.
-    """
-    if model.endless:
-        return 1.0
-    resting = np.flatnonzero(model.resting)
-    if model.horizon or model.discount == 1 or any(side.x[resting].any() or side.y[resting].any() for side in firsts):
-        return model.duration
-    # By state, `alive` is the greatest discounted chance of not being at rest after some steps. Each further stretch of
-    # so many steps adds at most its greatest value times what the one before did.
-    table, alive, total, lasting = model.table, 1.0 - model.resting, 0.0, model.duration
-    rounds = min(_SURVIVAL_WORK // len(table.reward), _MOST_SURVIVED) if model.duration > _LONG else 0
-    for _ in range(1 + rounds if len(resting) else 0):
-        total += alive.max() or 1.0
-        alive = np.maximum.reduceat(table.expected(alive[table.successor]), table.pairs[:-1]) * ~model.resting
-        alive = model.discount * alive + 2 * allowance(table.width, 1.0)
-        if alive.max() < 1:
-            lasting = min(lasting, (1 + CLOCK_MARGIN) * total / (1 - alive.max()))
-        if alive.max() < _FEW_ALIVE:
-            break
-    return float(lasting)

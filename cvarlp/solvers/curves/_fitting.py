@@ -10,10 +10,10 @@ from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
 from cvarlp.solvers.curves._store import Curves, Knots, adopt, free_room, head, knots_of
 from cvarlp.solvers.curves._sums import knots_up_to, term_at
 from cvarlp.solvers.curves._sweeps import Accuracy, Pause
-from cvarlp.support._jit import inlined, inner, loop, unsigned
+from cvarlp.solvers.curves._verifying import LATTICE, clearances
+from cvarlp.support._jit import inner, loop, unsigned
 from cvarlp.support._types import Floats, Ints
 
-LATTICE = 0.25  # The error of a guess's backup, over what a chord may be short by.
 _UNEVEN = 12.0  # A cell's width over the distance from its worst point to its nearer end.
 _MOST_GRADED = 64  # Halvings at one end. A curve may have so many, and one more for each of its knots.
 _LOOSE = 1.5  # How far a chord may be outward of the backup, over the error. That does no harm but to the gap.
@@ -82,7 +82,7 @@ def _sample(
                 while i < len(backup.x) and backup.x[unsigned(i)] <= out.x[unsigned(count - 1)]:
                     i += 1
                 slope = (y - out.y[count - 1]) / (x - out.x[count - 1])
-                nearest, least, farthest, most = extremes(backup, i, x, y, slope, side)
+                nearest, least, farthest, most = clearances(backup, i, x, y, slope, side)
                 unit = 1 + slant * abs(slope)
                 if least < -short * unit or most > loose * unit:
                     worst = nearest if least < -short * unit else farthest
@@ -103,18 +103,3 @@ def _sample(
         for k in range(count):
             out.x[k], out.y[k] = out.x[k + 1], out.y[k + 1]
     return count
-
-
-@inlined
-def extremes(backup: Knots, i: int, x: float, y: float, slope: float, side: float) -> tuple[int, float, int, float]:
-    """Of the backup's knots from `i` up to `x`, those that a line through (x, y) clears by least and by most.
-
-    Each comes with that clearance, towards the `side`. Clearances are counted from 0.
-    """
-    nearest, least, farthest, most = i, 0.0, i, 0.0
-    while i < len(backup.x) and backup.x[unsigned(i)] < x:
-        clearance = side * (y - slope * (x - backup.x[unsigned(i)]) - backup.y[unsigned(i)])
-        nearest, least = i if clearance < least else nearest, min(least, clearance)
-        farthest, most = i if clearance > most else farthest, max(most, clearance)
-        i += 1
-    return nearest, least, farthest, most

@@ -1,4 +1,4 @@
-"""A guess at one side's curves, and the steps that bring it nearer to being a bound."""
+"""A guess at one side's curves, and the steps that bring it nearer to being a bound. No bound rests on this file."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from cvarlp.solvers.curves._side import Side
 from cvarlp.solvers.curves._splitting import ADDED_AT_ENDS, MOST_PARTS, on_common_knots, split_all, trim
 from cvarlp.solvers.curves._store import BYTES_PER_KNOT, BYTES_PER_NODE, Curves, copy_curves
 from cvarlp.solvers.curves._sweeps import Accuracy
-from cvarlp.solvers.curves._verifying import Record, accept, verify
+from cvarlp.solvers.curves._verifying import verify
 from cvarlp.support import _krylov
 from cvarlp.support._ragged import ranges
 from cvarlp.support._types import Floats, Ints
@@ -22,7 +22,6 @@ _FAR_OFF = 100.0  # A residual counts in the mean up to this many errors, so tha
 _SURELY = 4.0  # With a mean that is this many times less than enough, the worst residual does not count.
 _REDUCTIONS = 0.02, 0.2  # The most and least that a linear solve is asked for. Its actions may change after it.
 _ROUGHLY = 0.06  # The error of adding up the errors.
-_PAST_MENDING = 0.05  # A pass that adds this share of knots has changed the guess too much for mending to settle it.
 
 
 class Residual(NamedTuple):
@@ -88,7 +87,7 @@ class Guess:
         split_all(old, accuracy, moves, self._steps, new, widened)
         much = bool(new.used[0] > _MANY_MORE * old.count(self.nodes) or widened.mean() > _MANY_WIDER)
         if much or always:
-            new = on_common_knots(new, self.nodes, self._first_upper.x)
+            new = on_common_knots(new, self.nodes, self._first_upper.x, self._side.afford)
             new.resize(int(new.used[0]) + old.count(self._others))
             copy_curves(old, self._others, new)
             self._keep(new)
@@ -164,38 +163,8 @@ class Guess:
 
     def verify(self, accuracy: Accuracy, short: float, most_work: float) -> bool:
         """Verify and mend the guess, and make it the bounds. Returns False if that takes too much work."""
-        side, curves, slack = self._side, self.curves, self._side.slack
-        trim(curves, accuracy)
-        record, limit, cap = Record.of(len(curves.first), len(self.nodes)), side.work + most_work, self._first_upper
-        try:
-            while side.work <= limit and record.added.sum() <= _PAST_MENDING * curves.count(self.nodes):
-                before = int(record.now[0])
-                side.run(
-                    lambda place: verify(
-                        side.network,
-                        curves,
-                        side.sign,
-                        accuracy,
-                        short,
-                        place,
-                        side.scratch,
-                        side.task.halt,
-                        cap,
-                        record,
-                    ),
-                    curves,
-                )
-                side.task.check()
-                # A pass that was halted has not seen every node.
-                if record.moved.max() <= before and not side.task.halt[0]:
-                    # The inequalities hold only once all bounds have changed, so nothing may stop this halfway.
-                    side.make_room(side.bounds, 2 * (side.bounds.count(self.nodes) + curves.count(self.nodes)))
-                    accept(curves, self.nodes, side.sign, side.scratch, side.bounds)
-                    slack = side.slack
-                    return True
-            return False
-        finally:
-            side.slack = slack  # A guess that is not accepted leaves no rounding behind.
+        trim(self.curves, accuracy)
+        return verify(self._side, self.curves, accuracy, short, self._first_upper, most_work)
 
     def _limits(self, top: float, ceiling: float) -> Limits:
         lower, upper = self._first_lower, self._first_upper

@@ -231,8 +231,8 @@ def _within(limits: Limits, node: int, z: float, value: float) -> float:
 def correct(guess: Curves, nodes: Ints, change: Floats, limits: Limits) -> None:
     """Add the change to the values. A poor policy could lose them, so they are kept within the limits.
 
-    A policy's values can fall with the budget, or rise too steeply. The best ones cannot, and are no less, so the slopes
-    are held by raising values.
+    A policy's values can fall with the budget, or rise too steeply. The best ones cannot, and are no less, so the
+    slopes are held by raising values.
     """
     for node in nodes:
         for k in range(guess.first[node], guess.last[node]):

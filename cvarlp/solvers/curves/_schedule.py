@@ -26,7 +26,7 @@ from cvarlp.support._rounding import UNIT, allowance
 from cvarlp.support._types import Flags
 
 _LAST = 0.75  # The last aim, over the target. A round that just misses has to be done again.
-_LAST_SOLVE = 0.86  # The same for a solve, which measures what its errors add up to.
+_LAST_SOLVE = 0.82  # The same for a solve, which measures what its errors add up to.
 _LAST_IF_TIGHT = 0.97  # The same if the knots are expected to fill the memory,
 _BYTES_PER_KNOT = 64  # at this much for each knot of a side. That is both sides' bounds, and as much again for doubt.
 _LAST_SWEEPS = 0.5  # The same for sweeps on a model with loops, which come down to their aim only slowly.

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.model._graph import along_likeliest, postorder
-from cvarlp.solvers.curves._bounds import OUTSIZE, Bounds
+from cvarlp.solvers.curves._bounds import Bounds
+from cvarlp.solvers.curves._noise import OUTSIZE
 from cvarlp.solvers.curves._sweeps import Accuracy
 from cvarlp.solvers.curves._visits import Mass, Walk, push, surroundings
 from cvarlp.support._types import Floats, Ints

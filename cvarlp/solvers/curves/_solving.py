@@ -20,6 +20,7 @@ from cvarlp.support._types import Floats
 _LOWER_MARGIN = 0.4  # Over the error. A chord is under a concave curve anyway, so the lower side needs less than 1.
 _SHORT = 0.55  # The share of the margin by which a chord may be short of the backup. The rest is for the residual.
 _COARSER = 14.0  # The error that the coarse knots are chosen for, over that of the next finer ones.
+_SAME_SHAPE = 1.6  # Errors that are smaller than the last solve's by less than this need no coarse stage.
 _SHAPED = Residual(4.0, 300.0)  # Over the knots' error. One more step from such a residual gives the shape,
 _SETTLED = Residual(0.4, 30.0)  # and from such a one it gives a guess that mending can finish.
 _STILL = Residual(0.1, 3.0)  # With such a residual on new knots, those have changed nothing.
@@ -30,8 +31,9 @@ _GROWING = 0.003  # A fit that adds this share of knots is repeated,
 _FITTING = 0.15  # until fitting has had this share of the work of the last linear solve.
 _FEW = 0.2  # Of the mean number of knots. Up to so many, a node's accuracy costs next to nothing.
 _CORRECTIONS = 0.25, 4.0  # The least and most by which the errors are scaled, to add up to what was planned.
-_TEMPTED = 3.0  # The margins that the guess's policy collects, over those that the walks do.
-# On coarse knots the measure is itself rough, so it may be more by a third of their coarseness.
+_TEMPTED = 3.0  # The most margins that the guess's policy may collect, over those that the walks do.
+_ROUGH = 1 / 3  # On coarse knots that measure is itself rough, and may be more by this share of their coarseness.
+_LOWERED = 3.0  # The factor by which the largest margins fall when the policy is tempted.
 _UNEVEN = 3.0  # The largest error in value of an upper curve, over the mean of those that the walks meet.
 _OF_LOSS = 0.3  # The most of a step's loss that its margin may give back.
 _MENDING = 1.5  # The work that mending may take at the first try, over that of one more step. It doubles at each try.
@@ -44,7 +46,7 @@ class Solver:
 
     def __init__(self, bounds: Bounds, side: Side) -> None:
         self._bounds, self._side, self._guess = bounds, side, Guess(side, *bounds.firsts)
-        self._most_shift = math.inf
+        self._most_shift = self._total = math.inf
         self._linear_work, self._residual = 0, math.inf
 
     def start_from(self, curves: Curves, lift: Floats) -> None:
@@ -75,24 +77,30 @@ class Solver:
         most_error = _UNEVEN * visited.total(planned.errors) / visited.steps if self._side.sign > 0 else math.inf
         accuracy = _held(self._safe_on_loops(planned, total), most_error, self._most_shift)
         stages = [_COARSER] if len(guess.nodes) else [_COARSER**2, _COARSER]
+        if total < self._total < _SAME_SHAPE * total and np.isin(accuracy.nodes, guess.nodes).all():
+            stages, accuracy = [], self._finer_where_few(accuracy)
+        self._total = total
         guess.take_up(accuracy.nodes, visited.steps / bounds.nodes_per_step)
         for coarseness in stages:
             for step in range(_MOST_STEPS):
                 reshaped = guess.split(accuracy.times(coarseness), always=step == 0)
                 residual = self._step(visited, accuracy, coarseness, margin, _SHAPED)
-                most = _TEMPTED + coarseness / _TEMPTED
+                most = _TEMPTED + _ROUGH * coarseness
                 if self._side.sign > 0 and self._is_tempted(visited, planned, accuracy, most):
                     accuracy = _held(accuracy, most_error, self._most_shift)
                 elif residual.is_within(_STILL if reshaped else _SHAPED):
                     break
-            # The walks may have missed a node. If its curve is a few atoms, no error need be risked there.
-            counts = guess.curves.last[guess.nodes] - guess.curves.first[guess.nodes]
-            accuracy = accuracy.times(np.minimum(counts / (_FEW * counts.mean()), 1.0) ** 2)
+            accuracy = self._finer_where_few(accuracy)
         alphas = bounds.alpha, up_to or 1.0
         if up_to and (collected := guess.collected(accuracy.times(_COARSER), bounds.model.start, *alphas)) > 0:
             accuracy = self._safe_on_loops(accuracy.times(np.clip(_COARSER * total / collected, *_CORRECTIONS)), total)
         guess.split(accuracy, always=True)
         return accuracy
+
+    def _finer_where_few(self, accuracy: Accuracy) -> Accuracy:
+        """The walks may have missed a node. If its curve is a few atoms, no error need be risked there."""
+        counts = (self._guess.curves.last - self._guess.curves.first)[accuracy.nodes]
+        return accuracy.times(np.minimum(counts / (_FEW * counts.mean()), 1.0) ** 2)
 
     def _finish(self, visited: Visited, accuracy: Accuracy, margin: float) -> bool:
         """Solve on the fine knots, and verify. Returns whether the guess was accepted."""
@@ -161,7 +169,7 @@ class Solver:
         collected = (curves.ceiling[starts] - first.ceiling[starts]).max()
         if collected <= most * visited.total(planned.errors * (1 + planned.slants)):
             return False
-        self._most_shift = float((accuracy.errors * accuracy.slants).max()) / _TEMPTED
+        self._most_shift = float((accuracy.errors * accuracy.slants).max()) / _LOWERED
         return True
 
     def _safe_on_loops(self, accuracy: Accuracy, total: float) -> Accuracy:

@@ -5,9 +5,11 @@ of the two says, so that a lone kink splits nothing. Knots that add nothing are 
 its last knot, more are added beyond it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from cvarlp.solvers.curves._store import Curves, Knots, adopt, describe, free_room, knots_of
+from cvarlp.solvers.curves._store import BYTES_PER_KNOT, Curves, Knots, adopt, describe, free_room, knots_of
 from cvarlp.solvers.curves._sums import knots_up_to, slope_before, term_at
 from cvarlp.solvers.curves._sweeps import Accuracy
 from cvarlp.support._jit import inner, loop, shared
@@ -24,7 +26,7 @@ _SAG = 0.5  # How far a chord may be from the curve, over the error. The rest of
 _USELESS = 0.05  # A knot this near the chord of its neighbours, over the error, is dropped.
 
 
-def on_common_knots(curves: Curves, nodes: Ints, centres: Floats) -> Curves:
+def on_common_knots(curves: Curves, nodes: Ints, centres: Floats, afford: Callable[[float], None]) -> Curves:
     """The curves of `nodes` on the knots of the one that has most, if all lie within a cell of each other.
 
     They do in a long life, where a step moves the budget by much less than a cell. On common knots a backup then hardly
@@ -36,6 +38,7 @@ def on_common_knots(curves: Curves, nodes: Ints, centres: Floats) -> Curves:
     x = curves.x[curves.first[finest] : curves.last[finest]]
     if len(x) < 2 or np.ptp(centres[nodes]) > np.median(np.diff(x)):
         return curves
+    afford(2 * BYTES_PER_KNOT * len(x) * len(nodes))
     ends = curves.x[curves.first[nodes]].min(), curves.x[curves.last[nodes] - 1].max()
     x, own = np.union1d(x, ends), [slice(curves.first[node], curves.last[node]) for node in nodes]
     y = [np.interp(x, curves.x[knots], curves.y[knots]) + np.minimum(x - curves.x[knots.start], 0) for knots in own]
@@ -62,7 +65,10 @@ def split_all(source: Curves, accuracy: Accuracy, moves: Floats, steps: float, t
 
 @loop
 def trim(curves: Curves, accuracy: Accuracy) -> None:
-    """Drop the knots that lie on a curve's left tail. They would widen the allowance for rounding."""
+    """Drop the knots that lie on a curve's left tail. They would widen the allowance for rounding.
+
+    It also brings each curve's scale and ceiling up to date.
+    """
     for place in range(len(accuracy.nodes)):
         node, useless = accuracy.nodes[place], _USELESS * accuracy.errors[place] * (1 + accuracy.slants[place])
         for k in range(curves.first[node] + 1, curves.last[node]):

@@ -10,21 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.solvers.curves._backup import back_up
-from cvarlp.solvers.curves._fitting import LATTICE, extremes
 from cvarlp.solvers.curves._network import Network, pairs_of, terms_of
 from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
+from cvarlp.solvers.curves._side import Side
 from cvarlp.solvers.curves._store import Curves, Knots, free_room, head, hold_slopes, knots_of
 from cvarlp.solvers.curves._sums import slope_before, term_at
 from cvarlp.solvers.curves._sweeps import Accuracy, Pause, adopt_as_bound
 from cvarlp.solvers.curves._thinning import tighter
-from cvarlp.support._jit import inner, loop, merged, shared, unsigned
+from cvarlp.support._jit import inlined, inner, loop, merged, shared, unsigned
 from cvarlp.support._rounding import allowance
 from cvarlp.support._types import Ints
 
+LATTICE = 0.25  # The error of a guess's backup, over what a chord may be short by.
+_PAST_MENDING = 0.05  # A pass that adds this share of knots has changed the guess too much for mending to settle it.
 _CLEAR = 0.1  # How far past the backup a knot is moved, over the error.
 
 
-class Record(NamedTuple):
+class _Record(NamedTuple):
     """By node, when it was last `verified` and last `moved` outward, counted in backups. ``now[0]`` is that count.
 
     By place, `added` has the knots that the last backup added to the guess.
@@ -36,8 +38,8 @@ class Record(NamedTuple):
     added: Ints
 
     @staticmethod
-    def of(nodes: int, places: int) -> "Record":
-        return Record(np.full(nodes, -1), np.zeros(nodes, np.int64), np.zeros(1, np.int64), np.zeros(places, np.int64))
+    def of(nodes: int, places: int) -> "_Record":
+        return _Record(np.full(nodes, -1), np.zeros(nodes, np.int64), np.zeros(1, np.int64), np.zeros(places, np.int64))
 
 
 class _Band(NamedTuple):
@@ -49,8 +51,37 @@ class _Band(NamedTuple):
     rounding: float
 
 
+def verify(side: Side, guess: Curves, accuracy: Accuracy, short: float, first_upper: Curves, most_work: float) -> bool:
+    """Verify and mend a guess, and tighten the side's bounds with it. Returns False if that takes too much work.
+
+    The guess's scales and ceilings must be up to date. Its chords were fitted to be `short` of the backup by at most
+    that share of the error.
+    """
+    network, nodes, halt, slack = side.network, accuracy.nodes, side.task.halt, side.slack
+    record, limit = _Record.of(len(guess.first), len(nodes)), side.work + most_work
+
+    def one_pass(place: int) -> Pause:
+        return _verify(network, guess, side.sign, accuracy, short, place, side.scratch, halt, first_upper, record)
+
+    try:
+        while side.work <= limit and record.added.sum() <= _PAST_MENDING * guess.count(nodes):
+            before = int(record.now[0])
+            side.run(one_pass, guess)
+            side.task.check()
+            # A pass that was halted has not seen every node.
+            if record.moved.max() <= before and not halt[0]:
+                # The inequalities hold only once all bounds have changed, so nothing may stop this halfway.
+                side.make_room(side.bounds, 2 * (side.bounds.count(nodes) + guess.count(nodes)))
+                _accept(guess, nodes, side.sign, side.scratch, side.bounds)
+                slack = side.slack
+                return True
+        return False
+    finally:
+        side.slack = slack  # A guess that is not accepted leaves no rounding behind.
+
+
 @loop
-def verify(
+def _verify(
     network: Network,
     guess: Curves,
     side: float,
@@ -60,7 +91,7 @@ def verify(
     scratch: Scratch,
     halt: Ints,
     first: Curves,
-    record: Record,
+    record: _Record,
 ) -> Pause:
     """Verify and mend, from `place` on, each node that reads a curve which has moved since it was last verified."""
     while place < len(accuracy.nodes) and not halt[0]:
@@ -93,7 +124,7 @@ def verify(
 
 
 @merged
-def _in_doubt(network: Network, node: int, record: Record) -> bool:
+def _in_doubt(network: Network, node: int, record: _Record) -> bool:
     first, last = pairs_of(network, node)
     for pair in range(first, last):
         terms = terms_of(network, node, pair)
@@ -153,7 +184,7 @@ def _mend(backup: Knots, old: Knots, band: _Band, stack: Knots, out: Knots) -> t
                 while i < len(backup.x) and backup.x[unsigned(i)] <= out.x[unsigned(count - 1)]:
                     i += 1
                 slope = (y - out.y[count - 1]) / (x - out.x[count - 1])
-                worst, clearance, _, _ = extremes(backup, i, x, y, slope, side)
+                worst, clearance, _, _ = clearances(backup, i, x, y, slope, side)
                 if clearance < -band.rounding:
                     stack.x[height] = backup.x[worst]
                     stack.y[height] = _clear_of(backup, backup.x[worst], backup.y[worst], slope, band)
@@ -161,7 +192,22 @@ def _mend(backup: Knots, old: Knots, band: _Band, stack: Knots, out: Knots) -> t
                     continue
             out.x[count], out.y[count], count, height = x, y, count + 1, height - 1
     moved |= hold_slopes(head(out, count), side) > band.rounding
-    return _without_idle_ends(out, count, old), moved
+    return _without_spare_ends(out, count, old), moved
+
+
+@inlined
+def clearances(backup: Knots, i: int, x: float, y: float, slope: float, side: float) -> tuple[int, float, int, float]:
+    """Of the backup's knots from `i` up to `x`, those that a line through (x, y) clears by least and by most.
+
+    Each comes with that clearance, towards the `side`. Clearances are counted from 0.
+    """
+    nearest, least, farthest, most = i, 0.0, i, 0.0
+    while i < len(backup.x) and backup.x[unsigned(i)] < x:
+        clearance = side * (y - slope * (x - backup.x[unsigned(i)]) - backup.y[unsigned(i)])
+        nearest, least = i if clearance < least else nearest, min(least, clearance)
+        farthest, most = i if clearance > most else farthest, max(most, clearance)
+        i += 1
+    return nearest, least, farthest, most
 
 
 @shared
@@ -172,7 +218,7 @@ def _clear_of(backup: Knots, x: float, value: float, slope: float, band: _Band) 
 
 
 @shared
-def _without_idle_ends(curve: Knots, count: int, old: Knots) -> int:
+def _without_spare_ends(curve: Knots, count: int, old: Knots) -> int:
     """Drop the knots that were put at the backup's ends, if the old tails still run through them."""
     x, y = curve
     if count > 1 and x[count - 2] == old.x[-1] and y[count - 2] == y[count - 1]:
@@ -185,7 +231,7 @@ def _without_idle_ends(curve: Knots, count: int, old: Knots) -> int:
 
 
 @loop
-def accept(guess: Curves, nodes: Ints, side: float, scratch: Scratch, bounds: Curves) -> None:
+def _accept(guess: Curves, nodes: Ints, side: float, scratch: Scratch, bounds: Curves) -> None:
     """Let each bound be the tighter of itself and the verified guess. The caller has made room for twice both."""
     for node in nodes:
         count, _ = tighter(knots_of(bounds, node), knots_of(guess, node), side, 0.0, 0.0, free_room(bounds))

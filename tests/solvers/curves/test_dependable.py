@@ -11,11 +11,11 @@ from cvarlp.checker._lasting import discounted_steps
 from cvarlp.checker._table import SavedTable
 from cvarlp.model import _shared_outcomes
 from cvarlp.model._mdp import model_of
-from cvarlp.solvers.curves._bounds import _lasting
+from cvarlp.solvers.curves._noise import lasting_steps
 from cvarlp.solvers.curves._store import Curves
 from tests.solvers.curves.small_models import KINDS, question
 
-COUNT = int(os.environ.get("CVARLP_MODELS_PER_KIND", 2))
+COUNT = int(os.environ.get("CVARLP_MODELS_PER_KIND", 5))
 GOAL = {"discount": 1, "start": 0, "goal": "end"}
 
 
@@ -40,10 +40,22 @@ def holds(solution, value):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_small_model_gets_a_checked_answer(kind, seed, tmp_path):
     mdp, alpha = question(kind, seed)
-    solution = cvarlp.solve(mdp, alpha, max_memory=2**30)
+    solution = cvarlp.solve(mdp, alpha)
     solution.save(tmp_path / "plan.npz")
     assert cvarlp.check(tmp_path / "plan.npz")
     assert len(solution.policy.table()) <= 60 * len(mdp.states) * (mdp.horizon or 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("long life", 2), ("idle action", 22), ("idle action", 27), ("near one", 42)]
+)
+def test_a_hard_small_model_gets_a_checked_answer(kind, seed, tmp_path):
+    test_a_small_model_gets_a_checked_answer(kind, seed, tmp_path)
+
+
+def test_a_long_life_names_the_memory_that_it_lacks():
+    with pytest.raises(cvarlp.SolveError, match="max_memory"):
+        cvarlp.solve(*question("long life", 7), max_memory=2**27)
 
 
 def test_an_answer_that_is_small_beside_the_spread():
@@ -144,7 +156,7 @@ def test_an_error_lasts_as_long_as_the_longest_life(seed):
     at_rest = Curves.of_single_knots(*np.zeros((2, model.size)))
     chain = model.table
     table = SavedTable(chain.pair_state, *chain[1:], np.zeros(model.size, bool), np.zeros(model.size))
-    assert longest <= discounted_steps(table, 0.99999, lambda: None) <= _lasting(model, [at_rest]) < 2 * longest
+    assert longest <= discounted_steps(table, 0.99999, lambda: None) <= lasting_steps(model, [at_rest]) < 2 * longest
 
 
 def test_an_idle_action_changes_nothing_under_a_limit(tmp_path):

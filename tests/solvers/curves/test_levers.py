@@ -109,7 +109,9 @@ def test_backups_that_end_early_stay_on_their_side(way, monkeypatch, tmp_path):
     for seed in range(COUNT):
         rng, alpha, options = question(seed)
         leftmost, turns = rng.uniform(-6, 2), iter([True] * 5)
-        monkeypatch.setattr(_bounds.Bounds, "_leftmost", lambda self, at=leftmost: np.full(len(self.firsts[0].x), at))
+        monkeypatch.setattr(
+            _bounds, "leftmost_budgets", lambda _, firsts, __, at=leftmost: np.full(len(firsts[0].x), at)
+        )
         mdp = random_model(seed, discount=rng.choice([0.9, 0.9 if way != "as it is" else 1]), integers=seed % 3 == 1)
         try:
             solution = cvarlp.solve(mdp, alpha, mean_weight=options["mean_weight"])
