@@ -11,25 +11,21 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.extending import lower_builtin, register_jitable, type_callable
 
 from cvarlp.support._compiling import compile_aside
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Plain 0, True and False do as well: `_jit` compiles nothing anew for a literal.
-ZERO: Any = np.int64(0)
-YES: Any = np.True_
-NO: Any = np.False_
-
 _ANOTHER_NUMBA = ImportError, AttributeError, TypeError  # What a private name raises once it is gone or has changed.
 # Left unsaid, the first two would be taken from a function's first caller, and hold for all its callers.
 _OPTIONS: dict[str, Any] = {"fastmath": False, "forceinline": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-with suppress(*_ANOTHER_NUMBA):
-    from cvarlp.support._pipeline import LeanCompiler
+_NEWEST_TRIED = 0, 68  # A later Numba could give a private name another meaning in silence, so it compiles as it will.
+if numba.version_info.short <= _NEWEST_TRIED:
+    with suppress(*_ANOTHER_NUMBA):
+        from cvarlp.support._pipeline import LeanCompiler
 
-    _OPTIONS["pipeline_class"] = LeanCompiler
+        _OPTIONS["pipeline_class"] = LeanCompiler
 
 
 def kernel(function: F, **options: Any) -> F:

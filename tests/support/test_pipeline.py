@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 from numba.core import event
 
-from cvarlp.support import _pipeline
+from cvarlp.support import _jit, _pipeline
 from cvarlp.support._jit import inlined, inner, kernel, loop, merged, shared, unsigned
+
+pytestmark = pytest.mark.skipif("pipeline_class" not in _jit._OPTIONS, reason="this Numba compiles in its own way")
 
 
 class Halves(NamedTuple):

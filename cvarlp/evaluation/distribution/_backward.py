@@ -22,7 +22,7 @@ from cvarlp.evaluation.distribution._closing import (
 )
 from cvarlp.evaluation.distribution._dynamics import Dynamics
 from cvarlp.evaluation.distribution._forward import FAR, Seeds, span_of
-from cvarlp.support._jit import ZERO, inner, loop, merged, unsigned
+from cvarlp.support._jit import inner, loop, merged, unsigned
 from cvarlp.support._rounding import DRIFT, allowance
 from cvarlp.support._types import Floats, Ints
 
@@ -208,7 +208,7 @@ def _lift(
     last = len(values) - 1
     for k in range(last + 1):
         floor[k] = 0.0
-    error = allowance(ZERO, _outside(probe, rest, coarse, i, first * spacing, spacing, 1.0, floor))
+    error = allowance(0, _outside(probe, rest, coarse, i, first * spacing, spacing, 1.0, floor))
     for k in range(last + 1):
         before, after = max(k - 1, 0), min(k + 1, last)
         if values[before] <= floor[before] - error and values[after] <= floor[after] - error:

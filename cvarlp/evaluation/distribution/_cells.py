@@ -15,7 +15,7 @@ from cvarlp.model._model import Model
 from cvarlp.model._table import Table, owners
 from cvarlp.policy._budget import Tracker, advance
 from cvarlp.solvers.grid._policy_iteration import solve_chain
-from cvarlp.support._jit import ZERO, inner, kernel, unsigned
+from cvarlp.support._jit import inner, kernel, unsigned
 from cvarlp.support._ragged import ranges
 from cvarlp.support._rounding import CLIP_MARGIN, DRIFT, allowance
 from cvarlp.support._task import Task
@@ -207,7 +207,7 @@ def _sweep(
                             last,
                         )
                     elif not landings.known[row]:
-                        _land(landings.tracker, cells, table.reward[o], ZERO, len(best), first, last)
+                        _land(landings.tracker, cells, table.reward[o], 0, len(best), first, last)
                         landings.known[row] = True
                     for k in range(begin, stop):
                         most = max(later[unsigned(first[k])], later[unsigned(last[k])])

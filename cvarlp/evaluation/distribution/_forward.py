@@ -12,7 +12,7 @@ import numpy as np
 
 from cvarlp.evaluation.distribution._closing import CHANCE, Functions, Probe, Rest, close, rest_of, window_of
 from cvarlp.evaluation.distribution._dynamics import Dynamics
-from cvarlp.support._jit import ZERO, inner, loop, merged, reordering, unsigned
+from cvarlp.support._jit import inner, loop, merged, reordering, unsigned
 from cvarlp.support._ragged import count_up_to
 from cvarlp.support._rounding import LEAST_SPREAD
 from cvarlp.support._types import Floats, Ints, Records
@@ -175,8 +175,8 @@ def _move(
                     _fill(focus, room, rest, node, place, masses, chance)
                 elif dynamics.follows[node]:
                     count = _widen(focus, room, rest, node, place, run.count, chance * mass / cutoff, count)
-    first = count_up_to(seeds.step, ZERO, len(seeds.step), ZERO + 1, step - 0.5)
-    last = count_up_to(seeds.step, first, len(seeds.step), ZERO + 1, step + 0.5)
+    first = count_up_to(seeds.step, 0, len(seeds.step), 1, step - 0.5)
+    last = count_up_to(seeds.step, first, len(seeds.step), 1, step + 0.5)
     for i in range(first, last):
         rest, place = rest_of(dynamics, seeds.node[i], step, weight, 0.0), seeds.total[i] / focus.spacing
         if fill:

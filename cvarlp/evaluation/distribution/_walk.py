@@ -13,7 +13,7 @@ from cvarlp.evaluation.distribution._plan import IDLE, MISSING, Choices, Fault, 
 from cvarlp.model._model import Model
 from cvarlp.model._table import Table
 from cvarlp.policy._budget import Tracker, advance
-from cvarlp.support._jit import ZERO, inner, loop
+from cvarlp.support._jit import inner, loop
 from cvarlp.support._ragged import count_up_to, ranges
 from cvarlp.support._rounding import DRIFT, OUTWARD, allowance
 from cvarlp.support._task import Task
@@ -173,7 +173,7 @@ def _steps(
             if plan.pair[first] == IDLE:
                 continue
             heavy = sampling or path.mass >= light
-            heavy = heavy or count_up_to(world.marks, ZERO, len(world.marks), ZERO + 1, path.budget) % 2 == 1
+            heavy = heavy or count_up_to(world.marks, 0, len(world.marks), 1, path.budget) % 2 == 1
             path.fate = GOES_ON if heavy and work[0] >= 0 else LEFT
             # The light outcomes are laid end to end, and cut at even distances from a random place.
             distance = noise[i] * light if sampling else 0.0

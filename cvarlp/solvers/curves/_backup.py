@@ -18,7 +18,7 @@ from cvarlp.solvers.curves._rivals import find_rivals
 from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
 from cvarlp.solvers.curves._store import Curves, Knots, head, hold_slopes
 from cvarlp.solvers.curves._sums import exact_sum, find_window, outline, room_for
-from cvarlp.support._jit import ZERO, inner, merged
+from cvarlp.support._jit import inner, merged
 from cvarlp.support._rounding import allowance
 
 _CELLS_PER_WINDOW = 10  # Within so few, a curve bends about evenly, as a lattice needs.
@@ -49,7 +49,7 @@ def back_up(
     out.x[0], out.y[0] = contest.budget[0], contest.budget[0] + shape.ceiling
     if side < 0 and rivals.cells == 0 and shape.left < out.x[0]:
         out.y[0] = shape.top
-    count, begin = ZERO + 1, ZERO
+    count, begin = 1, 0
     while begin < rivals.cells:
         # The two outer cells hold the long tails, which would spoil a lattice.
         stop = begin + 1 if begin in (0, rivals.cells - 1) else min(begin + _CELLS_PER_WINDOW, rivals.cells - 1)

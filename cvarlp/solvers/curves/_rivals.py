@@ -16,7 +16,7 @@ from cvarlp.solvers.curves._network import Network, Terms, pairs_of, terms_of
 from cvarlp.solvers.curves._scratch import NO_ROOM, Contest, Scratch
 from cvarlp.solvers.curves._store import Curves, knots_of
 from cvarlp.solvers.curves._sums import Outline, outline, step_left, value_at
-from cvarlp.support._jit import ZERO, inner, merged
+from cvarlp.support._jit import inner, merged
 from cvarlp.support._rounding import allowance
 
 _KNOTS_PER_CELL = 10  # Of each term. Wider cells are quicker to judge, and rule out less.
@@ -58,7 +58,7 @@ def find_rivals(network: Network, curves: Curves, node: int, scratch: Scratch) -
         return Rivals(leader, top, cells, 1)
     for j in range(cells + 1):
         contest.floor[j] = contest.low_left[j] = contest.low_right[j] = -np.inf
-    entries = ZERO
+    entries = 0
     for turn in range(last - first):
         if entries + cells > scratch.room:
             return Rivals(leader, top, NO_ROOM, NO_ROOM)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.support._jit import NO, YES, inner, loop
+from cvarlp.support._jit import inner, loop
 from cvarlp.support._rounding import NEGLIGIBLE_VALUE, UNIT
 from cvarlp.support._types import Floats, Ints, Records
 
@@ -105,11 +105,11 @@ def advance(layout: SweepLayout, progress: RecursionState, starts: Ints, weights
             if is_free_loop:
                 _settle(layout, progress, begin, end)
             elif counters.layer <= layout.deepest or len(progress.means):
-                _back_up(layout, progress, begin, end, YES)
+                _back_up(layout, progress, begin, end, True)
             else:
                 while begin < end:
                     begin = _unchanged(layout, progress, begin, end)
-                    _back_up(layout, progress, begin, min(begin + 1, end), YES)
+                    _back_up(layout, progress, begin, min(begin + 1, end), True)
                     begin += 1
         if progress.halt[0]:
             return
@@ -131,9 +131,9 @@ def _settle(layout: SweepLayout, progress: RecursionState, begin: int, end: int)
             progress.means[place & mask] = progress.means[(place - back) & mask]
     change = 1.0
     while change > 0 and not progress.halt[0]:
-        change = _back_up(layout, progress, begin, end, NO)
+        change = _back_up(layout, progress, begin, end, False)
     if change == 0:
-        counters.residual = max(counters.residual, _back_up(layout, progress, begin, end, YES))
+        counters.residual = max(counters.residual, _back_up(layout, progress, begin, end, True))
 
 
 @inner
