@@ -33,9 +33,15 @@ _LAST_RESORT = 30  # Times the usual work of following every path.
 class Judge:
     """The figures of one policy on one model. Each `narrow_` method works for one, and the others say what is known.
 
-    Four sources are tried in turn: the `atoms` of a walk along every path; the solver's `answer` on the chain of a
-    policy with few budgets; a walk along the heavy paths alone; and `rounds` on a lattice. A figure's bracket is what
-    they say together, with what the policy's own solve has `proved`.
+    Four sources are tried in turn, until the bracket is narrow enough:
+
+    1. A walk along every path gives the `atoms`: each total that can occur, with its chance.
+    2. A policy with few budgets is unrolled into its chain, a model with one action, on which the solver gives an
+       `answer`.
+    3. If the chain is too large, a walk follows the heavy paths, which are the likely ones, and bounds the rest.
+    4. `rounds` bound the figure on ever finer lattices of totals. At alpha 0, `worst_return` takes their place.
+
+    A figure's bracket is the intersection of theirs, and of what the policy's own solve has `proved`.
     """
 
     def __init__(self, model: Model, plan: Plan, task: Task, effort: float = 1.0, proved: Proved | None = None) -> None:
@@ -107,7 +113,7 @@ class Judge:
         return meet(by_paths, self.rounds.bounds.chance(level) if self.rounds else (0.0, 1.0))
 
     def follow(self, alphas: list[float], tol: float | None, task: Task, effort: float | None = None) -> None:
-        """Follow every path, or else every budget, if they are few enough. Raises `Stop`, as all that follow do."""
+        """Try the first three sources, as far as these `alphas` need. Like each `narrow_` method, it raises `Stop`."""
         effort = effort or self._effort
         if self.plan.remembers or alphas != [1]:  # With no budget, the mean is only a linear system.
             self.walk(task, effort)

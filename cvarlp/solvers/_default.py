@@ -25,7 +25,7 @@ def by_curves(
     extremes: Extremes | None = None,
     near: CurveProof | None = None,
 ) -> Answer[CVaR]:
-    """The answer for the first of the `chosen` objectives, by the default method.
+    """The answer for the first of the `chosen` objectives, by the default method: whole costs, or else the curves.
 
     The task is stopped unless each of them comes within the tolerance. Raises `SolveError` if there is no bracket at
     all. Solves of one model may share their `extremes`, and start from the proof of a `near` objective.
