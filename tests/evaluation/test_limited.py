@@ -107,3 +107,14 @@ def test_curves_that_outgrow_the_memory_say_so():
     trial = CurveTrial(model, random_policy(rng, model, False), Task(max_memory=1e5))
     with pytest.raises(Stop, match="judging the policy more closely needs more memory"):
         trial.value(CVaR(0.3), 1e-6)
+
+
+@pytest.mark.parametrize("budget", [5, 18, 40])
+def test_losses_on_a_loop_can_pass_a_budget_far_above_their_mean(budget):
+    """Each step costs 1, so the total is geometric, with a mean of 1 / 0.15."""
+    rows = [(0, action, after, p, 1) for action in "ab" for after, p in [(0, 0.85), (1, 0.15)]]
+    model = model_of(cvarlp.from_outcomes(rows, start=0, goal=1, sense="cost"))
+    rule = Rule(np.array([0, 2, 3]), np.array([-np.inf, 2, -np.inf]), np.array([0, 1, -1]), np.ones(3))
+    policy = Controller(float(budget), rule, Tracker.unrounded(model, -1, 50), None)
+    value = -(0.85**budget) / 0.15 / 0.05 - budget
+    assert value - 0.02 <= CurveTrial(model, policy, Task()).value(CVaR(0.05), 0.01) <= value

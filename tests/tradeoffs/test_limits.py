@@ -273,3 +273,18 @@ def test_the_lp_meets_a_limit_far_under_the_amounts(least, most, limit):
     solution = cvarlp.solve(mdp, 1, method="lp", mean_at_most={"hours": limit})
     assert solution.lower <= (limit - least) / (1 - least) <= solution.upper
     assert played(mdp, solution.policy, 1)[1]["hours"] <= limit and (least == 0 or solution.gap < 1e-6)
+
+
+def test_a_limited_plan_counts_the_long_episodes_of_a_loop(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = [(0, "fast", 0, 0.8 / 5, cost, 1) for cost in rng.uniform(0.9, 1, 5)] + [(0, "fast", 1, 0.2, 1, 1)]
+    rows += [(0, "slow", 0, 0.88 / 5, cost, 0.2) for cost in rng.uniform(0.8, 1, 5)] + [(0, "slow", 1, 0.12, 0.9, 0.2)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["fuel"], start=0, goal=1, sense="cost")
+    solution = cvarlp.solve(mdp, 0.05, mean_at_most={"fuel": 2})
+    _, low, high = cvarlp.simulate(mdp, solution.policy, 100_000, seed=0).cvar(0.05, 0.9999)
+    assert low <= solution.upper and solution.lower <= high
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+    with np.load(tmp_path / "plan.npz") as saved:
+        np.savez(tmp_path / "false.npz", **dict(saved) | dict.fromkeys(["lower", "upper"], saved["initial_budget"]))
+    assert not cvarlp.check(tmp_path / "false.npz")

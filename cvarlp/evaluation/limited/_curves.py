@@ -32,8 +32,9 @@ _BYTES_PER_PIECE, _BYTES_PER_PLACE = 48, 80  # In the store while it is copied, 
 class Sum(NamedTuple):
     """The sum of what each pair has `paid` at most, discounted, and of each state's `final` at the horizon.
 
-    With no horizon, `most` bounds the mean of what is still to come at any step, and `loss` that of the losses. If a
-    `loss` is given, the shortfall ``max(0, -R - z)`` counts too, for the return R from the budget z.
+    If a `loss` is given, the shortfall ``max(0, -R - z)`` counts too, for the return R from the budget z. With no
+    horizon, `most` bounds the mean of what is still to be paid at any step, and `loss` bounds the losses still to
+    come: surely, or in an endless model only their mean.
     """
 
     paid: Floats
@@ -83,10 +84,15 @@ class _Curves:
         )
 
     def _first(self, wanted: Sum) -> Store:
-        """The curves ``most + max(0, loss - z)``, or with no shortfall just ``most``."""
+        """The curves ``most + max(0, loss - z)``, or with no shortfall just ``most``.
+
+        In an endless model the losses can pass any budget, so there the shortfall's curve is ``loss + max(0, -z)``.
+        """
         model, tilt, moves = self._model, self._problem.tilt, ~still_states(self._model)
         most, loss = moves * wanted.most, moves * (wanted.loss or 0.0)
-        if model.horizon:
+        if model.endless:
+            most, loss = most + loss, 0 * loss
+        elif model.horizon:
             most, loss = np.tile(wanted.final, 2), tilt * np.tile(0 * loss if model.final is None else model.final, 2)
         count = len(most)
         pieces = np.column_stack([loss, most + loss, np.full(count, tilt), np.full(count, np.inf), most, 0 * most])
