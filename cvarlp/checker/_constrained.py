@@ -46,7 +46,8 @@ def _amounts(saved: Saved, limit: Limit) -> Any:
     amounts = limit.side * saved.stated.amounts[limit.quantity]
     if limit.level or not saved.discount or (amounts < 0).any():
         return amounts
-    return charged(saved.stated, amounts, np.flatnonzero(saved.arrays["start"]), saved.horizon, saved.tick)
+    starts, must_end = np.flatnonzero(saved.arrays["start"]), saved.discount == 1 and not saved.horizon
+    return charged(saved.stated, amounts, starts, saved.horizon, must_end, saved.tick)
 
 
 def _at_prices(saved: Saved, amounts: list[Any], solve: Priced, premium: Any) -> Saved:

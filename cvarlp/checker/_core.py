@@ -87,22 +87,26 @@ class Core:
 
     def _check_dropped(self, dropped: Any, starts: Any) -> None:
         """Require each dropped pair to risk a state from which no policy is sure to end, nor can earn for ever."""
-        model, ends = self.model, self.model.goal
-        if not ends.any():
-            on_free_loop = model.owner[looping(model, self.free, self.tick)]
-            ends = model.resting | (np.bincount(on_free_loop, minlength=model.size) > 0)
-            outside = reached(model.graph(np.ones(len(model.owner), bool)), starts) & (self.node < 0)
+        model, every_pair = self.model, np.ones(len(self.model.owner), bool)
+        if not model.goal.any():
+            outside = reached(model.graph(every_pair), starts) & (self.node < 0)
             if (looping(model, outside[model.owner], self.tick) & ~model.every(model.reward <= 0)).any():
                 raise Flaw("its core leaves out a loop that pays")
-        safe = np.ones(model.size, bool)
-        while True:
-            self.tick()
-            keeping = model.every(safe[model.successor])
-            before, safe = safe, safe & reached(model.graph(keeping).T, np.flatnonzero(ends))
-            if (safe == before).all():
-                break
-        if (dropped & keeping).any():
+        if (dropped & ending(model, every_pair, self.tick)).any():
             raise Flaw("its core leaves out an action that is safe")
+
+
+def ending(model: SavedTable, taken: Any, tick: Callable[[], None]) -> Any:
+    """Those of the pairs after which a policy that takes no others can be sure to end."""
+    ends, safe = model.goal, np.ones(model.size, bool)
+    if not ends.any():
+        ends = np.bincount(model.owner[looping(model, model.every(model.reward == 0), tick)], minlength=model.size) > 0
+    while True:
+        tick()
+        keeping = taken & model.every(safe[model.successor])
+        before, safe = safe, safe & reached(model.graph(keeping).T, np.flatnonzero(ends))
+        if (safe == before).all():
+            return keeping
 
 
 def looping(model: SavedTable, taken: Any, tick: Callable[[], None]) -> Any:

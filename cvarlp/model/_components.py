@@ -25,9 +25,12 @@ class Graph(NamedTuple):
         return Graph(table, table.pair_state, *_reverse(table))
 
 
-def certain(graph: Graph, targets: Flags) -> Flags:
-    """The pairs after which some policy still reaches the targets with probability 1, and those of the targets."""
-    allowed = np.ones(len(graph.owner), bool)
+def certain(graph: Graph, targets: Flags, among: Flags | None = None) -> Flags:
+    """The pairs after which some policy still reaches the targets with probability 1, and those of the targets.
+
+    The policy may be held to the pairs `among`, each of which must lead only to states that have such a pair.
+    """
+    allowed = np.ones(len(graph.owner), bool) if among is None else among.copy()
     while True:
         lost = allowed & (towards(graph, allowed, np.flatnonzero(targets)) < 0)[graph.owner]
         if not lost.any():

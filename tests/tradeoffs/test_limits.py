@@ -1,4 +1,5 @@
 import json
+import warnings
 from fractions import Fraction
 from pathlib import Path
 
@@ -288,3 +289,23 @@ def test_a_limited_plan_counts_the_long_episodes_of_a_loop(tmp_path):
     with np.load(tmp_path / "plan.npz") as saved:
         np.savez(tmp_path / "false.npz", **dict(saved) | dict.fromkeys(["lower", "upper"], saved["initial_budget"]))
     assert not cvarlp.check(tmp_path / "false.npz")
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "lp"}], ids=str)
+@pytest.mark.parametrize(
+    ("stay", "settings"),
+    [((2, 1, 1), {"goal": 1}), ((2, 1, 0), {"goal": 1}), ((3, 1, 0), {"goal": 1}), ((2, 1, 1), {"discount": 1})],
+    ids=["at a cost", "for nothing", "dead end", "no goal"],
+)
+def test_a_ban_rules_out_a_rare_state_that_only_a_breach_can_end_from(stay, settings, options, tmp_path):
+    rows = [(0, "bold", 1, 1, 1, 0), (0, "bold", 2, 1e-200, 1, 0), (2, "stay", *stay, 0), (2, "go", 1, 1, 1, 1)]
+    settings = {"quantities": ["faults"], "start": 0, "sense": "cost", **settings}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cvarlp.ModelWarning)  # Of the dead end.
+        mdp, trapped = (cvarlp.from_outcomes(rows + more, **settings) for more in ([(0, "safe", 1, 1, 2, 0)], []))
+    solution = cvarlp.solve(mdp, 0.5, mean_at_most={"faults": 0}, **options)
+    assert solution.lower <= 2 <= solution.upper and solution.gap < 1e-3
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+    with pytest.raises(cvarlp.ConstraintError, match="no policy has"):
+        cvarlp.solve(trapped, 0.5, mean_at_most={"faults": 0}, **options)

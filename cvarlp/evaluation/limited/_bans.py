@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvarlp.evaluation.distribution._plan import Plan
-from cvarlp.model._components import adjacency
+from cvarlp.model._components import Graph, adjacency, certain
 from cvarlp.model._model import Model
+from cvarlp.model._reduction import arrivals
 from cvarlp.model._table import first_largest, owners
 from cvarlp.policy._controller import Rule
 from cvarlp.risk._limits import Limit
@@ -15,8 +16,12 @@ from cvarlp.support._types import Flags, Floats
 
 
 class Ban(NamedTuple):
-    """By step and pair, whether a policy that takes the pair can still keep to the ban."""
+    """By step and pair, whether a policy that takes the pair can still stay `clean` of the banned outcomes.
 
+    Such a pair is `allowed` if the policy can also be sure to end, where it has to.
+    """
+
+    clean: Flags
     allowed: Flags
 
     @staticmethod
@@ -30,8 +35,12 @@ class Ban(NamedTuple):
             if model.horizon:
                 layers.append(allowed)
             elif (before == lost).all():
-                return Ban(allowed[None])
-        return Ban(np.array(layers[::-1]))
+                if model.reduction is None:
+                    return Ban(allowed[None], allowed[None])
+                graph = Graph.of(table)
+                return Ban(allowed[None], certain(graph, arrivals(graph, model.goal), allowed)[None])
+        by_step = np.array(layers[::-1])
+        return Ban(by_step, by_step)
 
     def can_be_kept(self, model: Model) -> bool:
         return bool(np.logical_or.reduceat(self.allowed[0], model.table.pairs[:-1])[model.starts].all())
@@ -41,8 +50,10 @@ class Ban(NamedTuple):
 
         Such a policy still has a total of 0. A price on these amounts need not make up for a rare outcome's rarity.
         """
-        table, used = model.table, _used(model, self.allowed)
-        refused = ~used & np.logical_or.reduceat(used, table.pairs[:-1])[table.pair_state]
+        table, refused = model.table, np.zeros(len(model.table.action), bool)
+        for taken in [self.clean] if self.allowed is self.clean else [self.clean, self.allowed]:
+            used = _used(model, taken)
+            refused |= ~used & np.logical_or.reduceat(used, table.pairs[:-1])[table.pair_state]
         return np.where(refused[table.outcome_pair], np.maximum(amounts, 1.0), amounts)
 
     def imposed(self, model: Model, rule: Rule, fallback: Rule) -> Rule:
