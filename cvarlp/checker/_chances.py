@@ -14,6 +14,7 @@ from cvarlp.support._rounding import ROUNDED_MARGIN, SAME_CHANCE, SAME_REWARD
 
 _CANCELLED = 1000  # The most by which two numbers are taken to exceed a reward that is their difference.
 _LAST_BIT = 2.0**76  # Times this, the last bit of a number of six decimals is whole.
+_TYPED = 14  # The most digits of a decimal that is taken as typed.
 
 
 def chance_bounds(
@@ -63,10 +64,21 @@ def _whole(paths: Paths, unit: float, rounded: bool, own: bool) -> Any:
         bits = np.abs(paths.table.reward[np.rint(count) == 0]) * _LAST_BIT
         is_tiny = (np.abs(bits - np.rint(bits)) > 2e-14 * bits).any()
         if more.any() and (
-            is_tiny or (more > SAME_REWARD * larger).any() or more[paths.on_loop].any() or paths.most(more) > 0.02
+            is_tiny
+            or _are_typed(paths.paid, unit)
+            or (more > SAME_REWARD * larger).any()
+            or more[paths.on_loop].any()
+            or paths.most(more) > 0.02
         ):
             raise Flaw("its rewards are not whole numbers of its unit")
         return np.rint(count)
     if own:
         return np.floor(count - ROUNDED_MARGIN * (~paths.last & (count != 0)))
     return np.ceil(count + 2 * SAME_REWARD * np.abs(count))
+
+
+def _are_typed(paid: Any, unit: float) -> bool:
+    """Whether all that are off their multiples are short decimals, and so mean what they say."""
+    count = paid / unit
+    off = paid[np.abs(count - np.rint(count)) > SAME_REWARD / 4 * np.abs(count)]
+    return all(float(f"{reward:.{_TYPED}g}") == reward for reward in off.tolist())

@@ -19,7 +19,8 @@ class Paths:
     """The `table` of a saved model with any horizon folded into its states, and the saved `policy` on it.
 
     A state is `live` if the start reaches it and it can still arrive. Every other state is put at rest. By outcome,
-    `last` says that nothing is decided after it. `sign` is -1 if loops gain, and otherwise 1.
+    `last` says that nothing is decided after it. `sign` is -1 if loops gain, and otherwise 1. `paid` has every
+    reward and final value of the model, live or not.
     """
 
     def __init__(
@@ -29,7 +30,7 @@ class Paths:
         rows, threshold, action = (arrays[f"policy_{name}"] for name in ("rows", "threshold", "action"))
         self.starts, self.budget_range = np.flatnonzero(arrays["start"]), arrays["budget_range"]
         self.weights, self.max_memory = arrays["start"][self.starts], max_memory
-        self.largest = float(np.abs(table.reward).max())
+        self.largest, self.paid = float(np.abs(table.reward).max()), np.unique(np.append(table.reward, table.final))
         last = (table.resting & (table.final == 0))[table.successor]
         if horizon:
             _arguments.fits("checking this file", _BYTES * horizon * len(last), max_memory, "raise max_memory")

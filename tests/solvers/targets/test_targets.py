@@ -94,6 +94,17 @@ def test_a_tiny_excess_counts_unless_it_is_the_rounding_of_a_difference(cost, le
     assert cvarlp.check(tmp_path / "plan.npz")
 
 
+@pytest.mark.parametrize(("whole", "typed", "most"), [(1, 1.000000000001, 1000), (0, 1e-6, 1e9)])
+def test_the_checker_counts_a_tiny_excess_that_was_typed(whole, typed, most, tmp_path):
+    rows = [("a", "go", "work", 0.5, whole), ("a", "go", "work", 0.25, most), ("a", "go", "work", 0.25, most / 1000)]
+    cvarlp.solve(trip(rows), objective=Target(whole)).save(tmp_path / "plan.npz")
+    with np.load(tmp_path / "plan.npz") as saved:
+        arrays = dict(saved)
+    arrays["reward"][arrays["reward"] == whole] = typed
+    np.savez(tmp_path / "plan.npz", **arrays)
+    assert "not whole numbers of its unit" in cvarlp.check(tmp_path / "plan.npz").message
+
+
 def test_once_the_target_is_safe_or_lost_the_policy_acts_for_the_mean():
     rows = [("a", "go", "b", 0.2, cost) for cost in (0, 10, 20, 27, 100)]
     rows += [("b", "dear", "work", 1, 20), ("b", "steady", "work", 1, 15)]
