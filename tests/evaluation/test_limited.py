@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cvarlp
-from cvarlp.evaluation.limited._trial import CurveTrial
+from cvarlp.evaluation.limited._trial import CurveTrial, Trial
 from cvarlp.model._mdp import model_of
 from cvarlp.policy._budget import Tracker, advance
 from cvarlp.policy._controller import Controller, Rule
@@ -118,3 +118,14 @@ def test_losses_on_a_loop_can_pass_a_budget_far_above_their_mean(budget):
     policy = Controller(float(budget), rule, Tracker.unrounded(model, -1, 50), None)
     value = -(0.85**budget) / 0.15 / 0.05 - budget
     assert value - 0.02 <= CurveTrial(model, policy, Task()).value(CVaR(0.05), 0.01) <= value
+
+
+@pytest.mark.parametrize(("chance", "discount", "budget"), [(1e-200, 1, 0), (0.5, 1e-200, 0), (0.5, 1, -1)])
+def test_a_ban_is_broken_by_any_path_and_only_by_a_path(chance, discount, budget):
+    """At the third step and a budget of 0 or more, the policy may take the action that may fail."""
+    rows = [(0, "safe", 0, 1, 0, 0), (0, "bold", 0, 1 - chance, 0, 0), (0, "bold", 1, chance, 1, 1)]
+    model = model_of(cvarlp.from_outcomes(rows, quantities=["q"], start=0, horizon=3, discount=discount))
+    threshold, action = np.array([-np.inf] * 5 + [0, 0, -np.inf]), np.array([0, -1, 0, -1, 0, 0, 1, -1])
+    rule = Rule(np.array([0, 1, 2, 3, 4, 7, 8]), threshold, action, np.array([1] * 5 + [1 - chance, chance, 1]))
+    trial = Trial(model, Controller(float(budget), rule, Tracker.unrounded(model), 3), Task())
+    assert (trial.most(Limit("q", 0, 1.0, 0.0), 1) > 0) == (budget == 0)

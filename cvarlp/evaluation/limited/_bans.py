@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.evaluation.distribution._plan import Plan
+from cvarlp.evaluation.distribution._ending import with_idling
+from cvarlp.evaluation.distribution._means import with_accruing
+from cvarlp.evaluation.distribution._plan import IDLE, Plan, entries_of
+from cvarlp.evaluation.distribution._walk import GOES_ON, LEFT, Pace, walk
 from cvarlp.model._components import Graph, adjacency, certain
 from cvarlp.model._model import Model
 from cvarlp.model._reduction import arrivals
@@ -13,6 +16,8 @@ from cvarlp.policy._controller import Rule
 from cvarlp.risk._limits import Limit
 from cvarlp.support._task import Task
 from cvarlp.support._types import Flags, Floats
+
+_PACE = Pace(1e-16, 5e6, False)
 
 
 class Ban(NamedTuple):
@@ -81,6 +86,23 @@ def never_adds(model: Model, plan: Plan, amounts: Floats) -> bool:
     taken, real = np.zeros((model.layers, len(model.table.action)), bool), plan.pair >= 0
     taken[owners(plan.rows)[real] // model.size if plan.stride else slice(None), plan.pair[real]] = True
     return not (_used(model, taken)[model.table.outcome_pair] & (amounts > 0)).any()
+
+
+def no_path_adds(model: Model, plan: Plan, amounts: Floats, task: Task) -> bool:
+    """Whether every path can be followed to its end, and none risks an outcome whose amount is positive.
+
+    No chance or discount is multiplied in, since their product could underflow to 0.
+    """
+    plan, adds = with_idling(model, plan, task), np.logical_or.reduceat(amounts > 0, model.table.outcomes[:-1])
+    if (plan.pair == IDLE).any() and model.reduction and adds[model.reduction.inside].any():
+        return False
+    breaches = np.append(0, np.cumsum(adds[np.maximum(plan.pair, 0)] & (plan.pair >= 0)))
+    for paths in walk(with_accruing(model), plan, _PACE, task):
+        going = paths[paths["fate"] == GOES_ON]
+        first, last = entries_of(plan, going["step"] * plan.stride + going["state"], going["budget"].copy())
+        if (paths["fate"] == LEFT).any() or (breaches[last] > breaches[first]).any():
+            return False
+    return True
 
 
 def _used(model: Model, taken: Flags) -> Flags:

@@ -9,7 +9,7 @@ from cvarlp.evaluation._judge import Judge
 from cvarlp.evaluation.distribution._ending import remainder, with_idling
 from cvarlp.evaluation.distribution._means import Means
 from cvarlp.evaluation.distribution._plan import IDLE, plan_of
-from cvarlp.evaluation.limited._bans import is_ban, never_adds
+from cvarlp.evaluation.limited._bans import is_ban, never_adds, no_path_adds
 from cvarlp.evaluation.limited._curves import Sum, upper_bound
 from cvarlp.evaluation.limited._flow import flow_of, still_states
 from cvarlp.model._model import Model
@@ -60,7 +60,8 @@ class Trial:
         if limit.level == 0 and never_adds(model, self.plan, amounts):
             return 0.0
         if is_ban(model, limit):  # Following every path may show that no breach lies at a budget which the policy has.
-            return 0.0 if self.means.upper(np.sign(amounts), 1) <= 0 else max(self.estimate(amounts), math.ulp(0.0))
+            is_kept = no_path_adds(model, self.plan, amounts, self._task)
+            return 0.0 if is_kept else max(self.estimate(amounts), math.ulp(0.0))
         # Where amounts of both signs cancel, rounding hides whether their mean is 0.
         return self._upper(amounts - LIMIT_EDGE * np.abs(amounts) * (limit.level == 0), cells, limit.level)
 
