@@ -11,6 +11,7 @@ from cvarlp.solvers._answer import Answer
 from cvarlp.solvers._proof import Bracket
 from cvarlp.support._arguments import printable
 from cvarlp.support._errors import ConstraintError
+from cvarlp.support._rounding import LIMIT_EDGE
 from cvarlp.tradeoffs._priced import BestMean, PricedSolves
 
 
@@ -33,12 +34,23 @@ class Incumbent:
         priced, controller = self.priced, self.controller
         if controller is None:
             return None
-        bracket = Bracket(self.value, max(priced.peak()[0], self.value), controller.budget)
+        bracket = Bracket(self.value, self._upper(), controller.budget)
         answer = Answer(
             priced.model, priced.chosen, priced.extremes, None, "judged", bracket, controller, priced.task.limits
         )
         saved = tuple(solve.saved for solve in priced.solves.values())
         return answer, Constraints(tuple(priced.limits), priced=saved, cells=self._judged[0], within=self._judged[1])
+
+    def _upper(self) -> float:
+        """The bound on the optimum, or the policy's value if that is higher and there is a reason for it.
+
+        Rounding is one. The other is a policy that passes a limit of 0 by a hair, as it may where amounts cancel.
+        """
+        priced, bound = self.priced, self.priced.peak()[0]
+        may_pass = any(limit.level == 0 and place not in priced.bans for place, limit in enumerate(priced.limits))
+        if not may_pass and self.value - bound > LIMIT_EDGE * max(map(abs, [bound, *priced.model.reward_range])):
+            raise AssertionError("the policy's value is beyond the bound on all policies, which is a fault in cvarlp")
+        return max(bound, self.value)
 
 
 def require_reach(priced: PricedSolves, place: int) -> BestMean:

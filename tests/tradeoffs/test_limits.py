@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import cvarlp
+from cvarlp.evaluation.limited._trial import Trial
 from tests.stepped_truth import best, played, random_model, random_rows
 
 DATA = Path(__file__).parents[1] / "data"
@@ -309,3 +310,9 @@ def test_a_ban_rules_out_a_rare_state_that_only_a_breach_can_end_from(stay, sett
     assert cvarlp.check(tmp_path / "plan.npz")
     with pytest.raises(cvarlp.ConstraintError, match="no policy has"):
         cvarlp.solve(trapped, 0.5, mean_at_most={"faults": 0}, **options)
+
+
+def test_ends_that_cross_are_not_passed_off_as_an_exact_answer(monkeypatch):
+    monkeypatch.setattr(Trial, "value", lambda *_: 100.0)
+    with pytest.raises(AssertionError, match="beyond the bound"):
+        cvarlp.solve(random_model(0), 0.3, mean_at_most={"hours": 1e3})
