@@ -316,3 +316,16 @@ def test_ends_that_cross_are_not_passed_off_as_an_exact_answer(monkeypatch):
     monkeypatch.setattr(Trial, "value", lambda *_: 100.0)
     with pytest.raises(AssertionError, match="beyond the bound"):
         cvarlp.solve(random_model(0), 0.3, mean_at_most={"hours": 1e3})
+
+
+def test_a_limit_where_the_way_out_of_a_free_loop_goes_by_the_budget(tmp_path):
+    rows = [(0, "cross", 1, 1, 0, 0), (1, "cross", 0, 1, 0, 0)]
+    rows += [(0, "sure", 2, 0.7, 2.013, 1), (0, "sure", 0, 0.3, 0.517, 1)]
+    rows += [(1, "risky", 2, 0.6, 0.731, 0.2), (1, "risky", 1, 0.4, 1.871, 0.2)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["hours"], start=0, goal=2, sense="cost")
+    solution = cvarlp.solve(mdp, 0.2, mean_at_most={"hours": 0.5}, tol=0.05, time_limit=60)
+    sample = cvarlp.simulate(mdp, solution.policy, 100_000, seed=0)
+    hours, (_, low, high) = sample.quantities["hours"], sample.cvar(0.2, 0.9999)
+    assert low <= solution.upper and solution.lower <= high and hours.mean() <= 0.5 + 4 * hours.std() / 100_000**0.5
+    solution.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from cvarlp.evaluation._judge import Judge
-from cvarlp.evaluation.distribution._ending import remainder, with_idling
+from cvarlp.evaluation.distribution._ending import choice_table, remainder, with_idling
 from cvarlp.evaluation.distribution._means import Means
 from cvarlp.evaluation.distribution._plan import IDLE, plan_of
+from cvarlp.evaluation.distribution._walk import LEFT, Pace, stops_of
 from cvarlp.evaluation.limited._bans import is_ban, never_adds, no_path_adds
 from cvarlp.evaluation.limited._curves import Sum, upper_bound
 from cvarlp.evaluation.limited._flow import flow_of, still_states
+from cvarlp.model._components import Graph, end_components
 from cvarlp.model._model import Model
 from cvarlp.policy._controller import Controller
 from cvarlp.risk._cvar import CVaR
@@ -25,6 +27,7 @@ _BINS = 256  # Of a flow.
 _AIM = 1.5  # The error that curves aim at, over the doubt that is wanted. They use about half of it.
 _EFFORT = 0.2  # Of the usual work of following every path.
 _WORK = 2e10  # For one figure.
+_PACE = Pace(1e-16, 3e5, False)  # About that of `Means`.
 
 
 class Trial:
@@ -41,7 +44,23 @@ class Trial:
     @property
     def is_exact(self) -> bool:
         """Whether the policy's budgets can all be followed."""
-        return self.means.is_exact(FIRST_CELLS)
+        return self.means.is_exact(FIRST_CELLS) and not self._outlasts_cells
+
+    @cached_property
+    def _outlasts_cells(self) -> bool:
+        """Whether some paths are left, however light, of which cells of budget cannot bound the rest.
+
+        A cell that holds a threshold has the choices of both sides, and together those may go round a free loop.
+        """
+        model = self._model
+        if not (model.endless and self.plan.remembers) or model.has_whole_returns:
+            return False
+        plan = with_idling(model, self.plan, self._task)
+        table = choice_table(model, plan)[1]
+        free = ~np.logical_or.reduceat(table.reward != 0, table.outcomes[:-1]) & ~table.resting()[table.pair_state]
+        if not end_components(Graph.of(table), free)[0].any():
+            return False
+        return bool((stops_of(model, plan, _PACE, self._task).paths["fate"] == LEFT).any())
 
     def estimate(self, amounts: Floats, finer: int = 1) -> float:
         """The likely mean total of some amounts, by outcome, from budgets that are so many times `finer` than usual."""
