@@ -139,6 +139,13 @@ def test_a_wide_first_step_leaves_the_paths_few():
     assert judged._judge.atoms and judged.chance_worse_than(0.5) == pytest.approx((1 / 16_000,) * 2, rel=1e-6)
 
 
+def test_a_wide_action_that_is_never_taken_leaves_the_paths_few():
+    rows = [(s, 0, s + 1, 1 / 1000, -math.sqrt(k)) for s in range(12) for k in range(1000)]
+    rows += [(s, 1, s + 1, 0.5, reward) for s in range(12) for reward in (0, math.pi ** (s / 7))]
+    judged = cvarlp.evaluate(cvarlp.from_outcomes(rows, start=0, discount=1), dict.fromkeys(range(12), 1), 0.3)
+    assert judged._judge.atoms and judged.upper - judged.lower < 1e-6
+
+
 def test_a_long_season_has_exact_figures_and_frequencies():
     rows = [(*row[:4], 1.3 * row[4] - 0.2 * row[1]) for row in cvarlp.gallery.inventory().outcomes()]
     mdp = cvarlp.from_outcomes(rows, start=0, horizon=16)

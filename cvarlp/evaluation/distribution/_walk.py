@@ -61,7 +61,8 @@ class Stops(NamedTuple):
 class _World(NamedTuple):
     """For the kernel. `steps` is the horizon or -1, `depth` bounds an episode, and a later step counts by `fade`.
 
-    `marks` has the ends of the stretches of budget, around thresholds, in which no path is too light to follow.
+    `marks` has the ends of the stretches of budget, around thresholds, in which no path is too light to follow. If no
+    path is, `onward` has by pair the number of outcomes that do not come to rest.
     """
 
     table: Table
@@ -72,6 +73,7 @@ class _World(NamedTuple):
     fade: float
     rival: Tracker
     marks: Floats
+    onward: Ints
 
 
 def walk(
@@ -87,6 +89,7 @@ def walk(
         *limits,
         rival.tracker if rival else tracker,
         _marks(model, plan, pace),
+        _onward(model, pace),
     )
     layer = np.zeros(len(model.starts), PATH)
     layer["state"], layer["mass"] = model.starts, model.start[model.starts]
@@ -117,6 +120,12 @@ def _marks(model: Model, plan: Plan, pace: Pace) -> Floats:
     near = _ON * float(np.abs(real).max())
     apart = np.diff(real) > 2 * near
     return np.column_stack([real[np.append(True, apart)] - near, real[np.append(apart, True)] + near]).ravel()
+
+
+def _onward(model: Model, pace: Pace) -> Ints:
+    if pace.lightest:
+        return np.empty(0, np.int64)
+    return np.add.reduceat(~model.resting[model.table.successor], model.table.outcomes[:-1], dtype=np.int64)
 
 
 def stops_of(model: Model, plan: Plan, pace: Pace, task: Task, *, counting: bool = False) -> Stops:
@@ -159,7 +168,7 @@ def _steps(
 
     Returns where the unfinished step begins and ends, and a state with no action or -1.
     """
-    pairs, _, outcomes, successor, probability, reward = world.table
+    _, _, outcomes, successor, probability, reward = world.table
     begin, sampling = 0, len(noise) > 0
     while begin < end:
         step, top, moves = paths[begin].step, end, 0
@@ -200,11 +209,14 @@ def _steps(
                     new.least = path.least + shift - _rounding(path.least, shift, weight)
                     new.most = path.most + shift + _rounding(path.most, shift, weight)
                     top += _is_new(paths, top, end, slots, by_total)
-        # Where every path goes on, and as few meet as did here, the next step has to leave work for any after it.
-        following, each = 0.0, 1 + _NEW * (top - end) / max(moves, 1)
-        if not lightest and world.depth > step + 2:
+        # The walk is also given up if even the least work of the next step would end it.
+        following = 0.0
+        if len(world.onward) and world.depth > step + 2:
             for i in range(end, top):
-                following += each * (outcomes[pairs[paths[i].state] + 1] - outcomes[pairs[paths[i].state]])
+                first, last = entries_at(plan, (step + 1) * plan.stride + paths[i].state, paths[i].budget)
+                for entry in range(first, last):
+                    following += world.onward[plan.pair[entry]] if plan.pair[entry] >= 0 else 0
+            following *= 1 + min(world.depth - step - 2, _AHEAD)
         moves += _NEW * (top - end)
         work[0] -= moves
         if work[0] < max(moves * min(world.depth - step - 1, _AHEAD), following):
