@@ -146,7 +146,10 @@ class Judge:
         if upper - lower <= (tol or RELATIVE * max(lower, -upper)):
             if 0 < alpha < 1:
                 self._lattice(task).narrow(Tail(tol, alpha), task, limit=_SECOND_OPINION)
-            return True
+            least, most = self._own_tail_mean(alpha)
+            if least <= upper and lower <= most:
+                return True
+            self._proved = None
         if alpha == 0:
             met = self._narrow_worst(tol, task)
         elif alpha == 1:

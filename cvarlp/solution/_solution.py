@@ -8,7 +8,7 @@ from functools import cached_property
 
 from cvarlp.evaluation._missing import judge_or_missing
 from cvarlp.evaluation.distribution._plan import plan_of
-from cvarlp.model._mdp import MDP
+from cvarlp.model._mdp import MDP, model_of
 from cvarlp.policy._policy import Policy, Proved, policy_for
 from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.risk._cvar import CVaR
@@ -68,8 +68,10 @@ class Solution:
     @cached_property
     def policy(self) -> Policy:
         """The policy. Among actions that keep the guarantee, it prefers the better mean."""
-        answer, is_cvar = self._answer, isinstance(self.objective, CVaR) and not self.mean_weight
-        return policy_for(self.mdp, answer.controller, Proved(self.alpha, *answer.bracket[:2]) if is_cvar else None)
+        answer, chosen, proved = self._answer, self.objective, None
+        if isinstance(chosen, CVaR) and not chosen.mean_weight and answer.model is model_of(self.mdp):
+            proved = Proved(chosen.alpha, *answer.bracket[:2])
+        return policy_for(self.mdp, answer.controller, proved)
 
     @cached_property
     def mean(self) -> float:

@@ -11,6 +11,7 @@ import pytest
 import cvarlp
 from cvarlp.evaluation import _judge
 from cvarlp.evaluation.distribution import _backward, _exact, _expectations, _lattice, _rounds
+from cvarlp.policy._policy import proved_of
 from tests.endless_truth import random_endless
 from tests.evaluation.distribution.test_brackets import in_rewards, quantile, tracker_of, wild_policy
 from tests.truth import cvar, policy_distribution, random_model, sign
@@ -188,6 +189,23 @@ def test_a_wrong_proof_does_not_hide_the_judges_own_bracket(crater):
     token, proved = solution.policy._proved
     wrong = replace(solution.policy, _proved=(token, proved._replace(lower=-5.0, upper=-5.0)))
     assert cvarlp.evaluate(crater, wrong, 0.1).upper == pytest.approx(solution.upper, rel=1e-3)
+
+
+def test_a_wrong_proof_does_not_stand_in_for_a_tol(little_work):
+    mdp, solution = little_work
+    token, proved = solution.policy._proved
+    wrong = replace(solution.policy, _proved=(token, proved._replace(lower=1e9, upper=1e9)))
+    judged = cvarlp.evaluate(mdp, wrong, 0.1, tol=1.0)
+    assert solution.lower <= judged.upper <= judged.lower + 1
+
+
+def test_a_proof_keeps_to_the_model_and_alpha_of_its_solve(crater, tmp_path):
+    solution, other = cvarlp.solve(crater, 0.1), crater.replace(start=10)
+    assert proved_of(other, replace(solution, mdp=other).policy) is None
+    assert proved_of(crater, replace(solution, alpha=0.2).policy).alpha == 0.1
+    solution.save(tmp_path / "solution.npz")
+    loaded = cvarlp.load(tmp_path / "solution.npz")
+    assert proved_of(loaded.mdp, loaded.policy) == proved_of(crater, solution.policy)
 
 
 def test_a_default_tolerance_that_is_out_of_reach_says_so(little_work):
