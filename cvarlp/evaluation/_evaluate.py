@@ -66,8 +66,8 @@ class Evaluation:
         """The mean discounted total of each of the model's quantities, found when first asked for.
 
         It is exact where the policy's budgets can all be followed. Otherwise it is proved to within 1e-3 of its size,
-        or a `ModelWarning` gives the wider bracket that holds it. It is NaN for a total that may never stop growing,
-        and for a policy that may miss its goal.
+        or a `ModelWarning` gives the wider bracket that holds it. It is NaN for a total on which no bound is found,
+        such as one that never stops growing, and for a policy that may miss its goal.
         """
         judge, means = self._judge, list[Likely]()
         if isinstance(judge, Missing):

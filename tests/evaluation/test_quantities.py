@@ -78,6 +78,51 @@ def test_amounts_on_steps_that_pay_nothing():
     agrees(mdp, policy, [3.0])
 
 
+def with_risks(rare=(), cheapest=0.3, **settings):
+    """The quantity counts the uses of action 1, which is taken while the budget lasts."""
+    rng = np.random.default_rng(0)
+    rows = [(s, a, t, 1 / 3, -0.5 - rng.random(), a) for s in range(2) for a in range(2) for t in (0, 1, "end")]
+    rows[3] = (*rows[3][:4], -cheapest, 1)
+    mdp = cvarlp.from_outcomes([*rows, *rare], quantities=["uses"], start=0, **settings)
+    return mdp, by_budget(mdp, 3.0, {s: [(-np.inf, 0), (0.5, 1)] for s in range(2)})
+
+
+def mean_of(mdp, policy):
+    with Task() as task:
+        return likely_means(model_of(mdp), plan_for(mdp, policy), task, 1e9)[0]
+
+
+def test_a_rare_huge_amount_does_not_loosen_the_tolerance():
+    usual = mean_of(*with_risks(discount=0.99))
+    found = mean_of(*with_risks([(0, 1, "end", 1e-18, -1, 1e12)], discount=0.99))
+    assert found.is_narrow and found.value == pytest.approx(usual.value, rel=2e-3)
+
+
+def test_a_reward_near_zero_does_not_loosen_the_tolerance():
+    usual, found = (mean_of(*with_risks(cheapest=cost, discount=1, goal="end")) for cost in (0, 1e-14))
+    assert found.is_narrow and found.value == pytest.approx(usual.value, rel=2e-3)
+
+
+def test_a_quantity_that_the_budget_rules_out_is_zero():
+    mdp, _ = with_risks(discount=0.99)
+    found = mean_of(mdp, by_budget(mdp, -1.0, {s: [(-np.inf, 0), (0.5, 1)] for s in range(2)}))
+    assert found.is_narrow and found.value == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("settings", [{"horizon": 30}, {"discount": 0.9}, {"discount": 1, "goal": "end"}])
+def test_an_amount_that_no_rollout_meets(settings):
+    def crashes(chance):
+        rng = np.random.default_rng(0)
+        rows = [(s, a, t, 1 / 3, -0.5 - rng.random(), 0) for s in range(2) for a in range(2) for t in (0, 1, "end")]
+        rows[5:6] = [(*rows[5][:3], 1 / 3 - chance, -1, 0), (0, 1, "bad", chance, -1, 0), ("bad", 0, "end", 1, -1, 1)]
+        mdp = cvarlp.from_outcomes(rows, quantities=["crashes"], start=0, **settings)
+        rule = {s: [(-np.inf, 1), (0.5, 0)] for s in range(2)} | {"bad": [(-np.inf, 0)]}
+        return mean_of(mdp, by_budget(mdp, 2.0, rule))
+
+    rare = crashes(1e-5)
+    assert rare.is_narrow and rare.value == pytest.approx(crashes(0.1).value / 1e4, rel=2e-3)
+
+
 def test_a_mean_that_misses_its_tolerance_says_so(monkeypatch):
     mdp = with_amounts(random_model(0, acyclic=False, horizon=4, discount=1), 0)
     policy = wild_policy(mdp, np.random.default_rng(0), tracker_of("tied", 1))

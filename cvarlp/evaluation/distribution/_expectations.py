@@ -91,7 +91,7 @@ class Expectations:
         returns, totals = (Histogram.of(own, np.ones(len(own))) for own in (played.returns, played.totals[0]))
         self._steps = max(float(played.visits.sum()) / len(played.returns), 1.0)
         # A spacing is in the units of the return, and a tolerance in those of the amounts.
-        scale = _spread(returns, model.span) / _spread(totals, left.loss + left.gain)
+        scale = _spread(returns, model.span) / _spread(totals, float(np.ptp(self.dynamics.rest[model.starts, :2])))
         self.pilot, self._scale, self._walked = (returns, 1.0, 0.0) if amounts is None else (totals, scale, 0.0)
         self.walk_further(_FIRST_WALK * _BY_PATHS, task)
 
@@ -134,7 +134,8 @@ class Expectations:
             found = lattice.lower_bounds(probes, _drift(lattice, stops), task, kept)[0]
             spacing, work = lattice.spacing, work + lattice.work
             # The seeds' masses are off by a relative error, and so is their part, but that means may cancel.
-            size = (self._left.loss + self._left.gain) * float(pushed.seeds.mass.sum()) if wanted.kind == MEAN else 0.0
+            cancelling = 2 * min(self._left.loss, self._left.gain)
+            size = cancelling * float(pushed.seeds.mass.sum()) if wanted.kind == MEAN else 0.0
         rows, error = [], stops.error + allowance(0, 1.0)
         for level, lower, negated in zip(map(float, wanted.levels), found[::2], found[1::2], strict=True):
             low, high = self._mean_so_far() if wanted.kind == MEAN else atoms.part(wanted.kind, level)

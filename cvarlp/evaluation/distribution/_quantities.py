@@ -19,7 +19,7 @@ from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
 
 _CELLS, _FEW_CELLS = 4096, 256  # For a mean, and for what may be left of an endless episode.
-_ROUNDING = 1e-8  # Of the largest total. A smaller mean counts as this large.
+_NEAR_ZERO = 1e-6  # Of a typical step's amount. A smaller mean counts as this large.
 _CANCELLING = 0.1  # So does this share of the totals' standard deviation, if the amounts have both signs.
 
 
@@ -58,13 +58,23 @@ def _remainder(model: Model, plan: Plan, means: Means, amounts: Floats, task: Ta
     if not model.endless:
         loss, gain = (float((side * amounts[taken]).max(initial=0.0)) * model.duration for side in (-1, 1))
         return Remainder(loss * (1 + CLIP_MARGIN), gain * (1 + CLIP_MARGIN), True)
+    loss = gain = math.inf
     if table.reward[taken].all():  # Then no amount is over a fixed multiple of its reward's size.
         with suppress(Fault):
             rates, left = amounts[taken] / np.abs(table.reward[taken]), remainder(model, plan, task)
             most = (left.loss + left.gain) * (1 + CLIP_MARGIN)
-            return Remainder(-float(rates.min(initial=0.0)) * most, float(rates.max(initial=0.0)) * most, False)
-    loss, gain = (max(means.most_to_come(side * amounts, _FEW_CELLS), 0.0) for side in (-1, 1))
+            loss, gain = -float(rates.min(initial=0.0)) * most, float(rates.max(initial=0.0)) * most
+    # A reward near 0 makes that multiple so large that its rounding could hide the mean.
+    if not _NEAR_ZERO * (loss + gain) <= _typical(model, plan, amounts):
+        by_cells = (max(means.most_to_come(side * amounts, _FEW_CELLS), 0.0) for side in (-1, 1))
+        loss, gain = map(min, by_cells, (loss, gain))
     return Remainder(loss, gain, False)
+
+
+def _typical(model: Model, plan: Plan, amounts: Floats) -> float:
+    """The median over the plan's pairs of the mean size of an amount, where there is one. No rare amount moves it."""
+    sizes = model.table.expected(np.abs(amounts))[np.unique(plan.pair[plan.pair >= 0])]
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
 
 def _on_a_lattice(model: Model, plan: Plan, means: Means, amounts: Floats, work: float, task: Task) -> Likely:
@@ -72,17 +82,20 @@ def _on_a_lattice(model: Model, plan: Plan, means: Means, amounts: Floats, work:
         return Likely(math.nan)
     rounds = Rounds(model, plan, left, task, amounts)
     cancelling = amounts.min() < 0 < amounts.max()
-    least = _ROUNDING * (left.loss + left.gain) + _CANCELLING * rounds.histogram.deviation * cancelling + 1e-100
+    least = _NEAR_ZERO * _typical(model, plan, amounts) + _CANCELLING * rounds.histogram.deviation * cancelling + 1e-100
 
     def allowed() -> float:
         return RELATIVE * max(abs(rounds.likely_mean), least)
 
+    if not rounds.histogram.deviation:  # The rollouts may have missed a rare amount, so a rough round gives its size.
+        rounds.narrow(Mean(RELATIVE * max(float(np.ptp(rounds.bounds.mean)), least)), task, limit=0.1 * work)
     # The tolerance follows the estimate, which the first rounds may move.
     for share in 0.1, 0.2, 0.7:
         is_narrow = rounds.narrow(Mean(allowed()), task, limit=share * work) and np.ptp(rounds.bounds.mean) <= allowed()
         if is_narrow:
             break
     lower, upper = rounds.bounds.mean
-    if not is_narrow and model.horizon is None and work >= MOST_WORK:  # Cells can do better at many close thresholds.
+    if not is_narrow and work >= MOST_WORK:  # Cells can do better at many close thresholds.
         lower, upper = meet((lower, upper), means.bracket(amounts, _CELLS))
-    return Likely(min(max(rounds.likely_mean, lower), upper) + 0.0, (lower, upper), False, upper - lower <= allowed())
+    value = min(max(rounds.likely_mean, lower), upper) + 0.0
+    return Likely(value, (lower, upper), False, bool(upper - lower <= RELATIVE * max(abs(value), least)))
