@@ -139,7 +139,7 @@ class Tail(Mean):
         peak = int(g.argmax())
         left, right = (float(np.interp(drop, g[peak] - g[side], x[side])) for side in (np.s_[peak::-1], np.s_[peak:]))
         if self.by_slopes:
-            return Wanted(CHANCE, [left, right], 6 * alpha * drop / (right - left), smooth)
+            return Wanted(CHANCE, [left, right], 6 * alpha * drop / (right - left or drop), smooth)
         return Wanted(SHORTFALL, [left, (left + right) / 2, right], alpha * (allowed - drop) / 2, 0.55 * smooth)
 
 

@@ -18,7 +18,7 @@ from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.evaluation.distribution._questions import Chance, Mean, Quantile, Tail
 from cvarlp.model._model import Model
 from cvarlp.support._arguments import MAX_MEMORY
-from cvarlp.support._rounding import DRIFT
+from cvarlp.support._rounding import DRIFT, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats
 
@@ -103,7 +103,8 @@ class Rounds:
         work, stalls, subject = 0.0, Counter[int](), replace(question, tol=None)
         while True:
             (low, high), allowed = question.known(self.bounds), self.allowed(question, work)
-            wanted = question.wanted(self.histogram, self.bounds, allowed)
+            finest = allowance(0, abs(question.guess(self.histogram)) or 1.0)  # No lattice can aim at less.
+            wanted = question.wanted(self.histogram, self.bounds, max(allowed, finest))
             last, spacing = self._last.get(key := (subject, wanted.kind)), self._expectations.usual(wanted)
             one_sided, by_levels = False, len(wanted.levels) == 3
             if isinstance(question, Tail):

@@ -256,3 +256,11 @@ def test_limits_leave_a_valid_bracket():
             cvarlp.evaluate(mdp, solution.policy, 0.2, tol=1e-4, **limit)
         wide = stopped.value.solution
         assert wide.lower <= solution.at(0.2).upper and solution.lower <= wide.upper < math.inf
+
+
+def test_a_tolerance_that_no_lattice_can_reach_leaves_a_valid_bracket():
+    mdp = cvarlp.gallery.crater()
+    solution = cvarlp.solve(mdp, 0.1)
+    with pytest.raises(cvarlp.SolveError) as stopped:
+        cvarlp.evaluate(mdp, solution.policy, 0.3, tol=1e-300, max_memory=1e8)
+    assert solution.lower <= stopped.value.solution.lower <= solution.at(0.3).upper
