@@ -36,7 +36,8 @@ def first_lower(model: Model, network: Network, extremes: Extremes, neutral: Int
     by_state = _shortfall(model, extremes, neutral, network.bonus[: len(model.table.action)], task)
     loss = np.zeros((len(by_state), network.size))
     loss[:, : network.states] = by_state
-    _add_sums(network, centre, loss.ravel(), model.layers)
+    if network.size > network.states:
+        _add_sums(network, centre, loss.ravel(), model.layers)
     return Curves.of_single_knots(-centre, network.premium * centre + loss.ravel())
 
 
