@@ -20,7 +20,7 @@ _GROWTH = 4  # Of the fill, once an elimination has failed.
 _DEARER = 1.5  # An elimination's time grows by about this power of its fill, and so does the patience.
 _WITH_NO_CHOICE = 4  # The factor on it if there is no memory for an elimination.
 _EXACTER = 0.3  # An elimination's worst residual, over the one wanted. Where steps are short, any bends the curves.
-LONGEST = 3e4  # Steps. Longer episodes are beyond sweeps of any kind, and beyond the matrix's single precision.
+LONGEST = 3e4  # Steps. In longer episodes sweeps are seldom of use, so elimination is tried first.
 _ENTRIES_PER_WORK = 4  # A sweep reads so many entries in the time that a backup takes for one knot.
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 160, 4 * BYTES_PER_MOVE + _krylov.BYTES_PER_ENTRY  # Of an elimination.
 _SAMPLE = 1000  # Entries, from which the way that the budget moves is judged.
@@ -31,11 +31,12 @@ class Corrector:
 
     def __init__(self, side: Side) -> None:
         self._side, self._fill = side, _FIRST_FILL
-        self._eliminates = self._only_eliminates = False
+        self._eliminates = self._is_long = False
 
     def expect(self, steps: float) -> None:
         """Prepare for episodes of so many discounted `steps`."""
-        self._only_eliminates = steps > LONGEST
+        self._is_long = steps > LONGEST
+        self._eliminates |= self._is_long
 
     def solve(self, system: Linearised, budgets: Floats, wanted: float, reduction: float) -> Floats | None:
         """The change at each knot. It leaves residuals of about `wanted`, or the share `reduction` of them.
@@ -44,11 +45,11 @@ class Corrector:
         """
         side, entries, rows = self._side, int(system.chain.rows[-1]), len(budgets)
         needed = (_BYTES_PER_ROW + BYTES_PER_MOVE * self._fill) * rows + _BYTES_PER_ENTRY * entries
-        if self._only_eliminates:
+        if self._is_long and self._eliminates:
             side.afford(needed)
         fits, patience = needed <= side.spare_bytes, int(_PATIENCE * (self._fill / _FIRST_FILL) ** _DEARER)
         per_sweep = (entries + 2 * rows) // _ENTRIES_PER_WORK
-        if (self._eliminates or self._only_eliminates) and fits:
+        if self._eliminates and fits:
             change, self._eliminates = self._eliminate(system, budgets, wanted)
             self._fill *= 1 if self._eliminates else _GROWTH
             side.scratch.work[0] += patience * per_sweep
