@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from cvarlp.checker._lasting import discounted_steps
 from cvarlp.checker._table import SavedTable
 from cvarlp.model import _shared_outcomes
 from cvarlp.model._mdp import model_of
+from cvarlp.solution._solution import answer_of
 from cvarlp.solvers.curves._noise import lasting_steps
 from cvarlp.solvers.curves._store import Curves
 from tests.solvers.curves.small_models import KINDS, question
@@ -130,6 +132,16 @@ def test_an_idle_action_changes_nothing(cost, wage, shared, monkeypatch, tmp_pat
     assert {row.action for row in solution.policy.table()} == {"go"}
     solution.save(tmp_path / "plan.npz")
     assert cvarlp.check(tmp_path / "plan.npz") and cvarlp.check(tmp_path / "plan.npz", exact=cost == 1e-3 and wage > 0)
+
+
+def test_a_saved_policy_that_idles_has_its_idle_steps_counted():
+    rows = [(0, "go", 0, 0.9, -math.pi), (0, "go", "end", 0.1, -math.e), (0, "wait", 0, 1, -1e-5)]
+    answer = answer_of(solved(rows, 0.01, **GOAL))
+    proof, rule = answer.proof, answer.proof.rule
+    waiting = rule._replace(action=np.where(rule.action == 0, 1, rule.action))
+    busy, idle = (replace(proof, saved=saved).bracket(answer.objective) for saved in (rule, waiting))
+    assert busy == proof.bracket(answer.objective)
+    assert idle.lower < busy.lower and idle.upper == busy.upper
 
 
 def test_a_life_of_a_million_steps_through_two_states():
