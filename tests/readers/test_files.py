@@ -148,3 +148,8 @@ def test_damaged_bytes_give_a_model_or_a_model_error(seed, kind):
 def test_write_needs_a_file_name(crater):
     with pytest.raises(cvarlp.ModelError, match="expected a file name"):
         cvarlp.write(crater, io.StringIO())
+
+
+def test_a_workbook_with_no_sheet_is_refused():
+    with pytest.raises(cvarlp.ModelError, match="no sheet of cells"):
+        cvarlp.read(io.BytesIO(workbook(parts={"<sheets>.*</sheets>": "<sheets/>"})), **SETTINGS)

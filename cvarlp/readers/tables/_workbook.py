@@ -35,6 +35,8 @@ class Workbook:
         self.struck = _STRUCK.search(styles) is not None
 
     def pages(self) -> list[Page]:
+        if not self.values.worksheets:
+            raise ModelError(f"{self.name} has no sheet of cells; is it damaged?")
         return [_Worksheet(self, page.title) for page in self.values.worksheets]
 
     @cached_property
