@@ -18,9 +18,10 @@ from cvarlp.support._ragged import Ragged, ranges
 from cvarlp.support._types import File, Ints
 
 FORMAT = "cvarlp-solution"
-VERSION = 8  # The latest. A part of a solution that needs more than `_USUAL_VERSION` says so in its header entries.
-_USUAL_VERSION = 4
-_ORIGIN_VERSION = 8  # For a model with counts or titles, whatever the other parts need.
+VERSION = 8  # The latest.
+_LEAST_WRITTEN = 4
+# The header entries that came later, each with its version. A file has the lowest version that knows all of its own.
+_SINCE = {"origin": 5, "quantities": 6, "constraints": 6, "unit": 7, "titles": 8, "prior": 8}
 
 Packed = tuple[dict[str, Any], dict[str, Any]]  # Entries for the header, and arrays by name.
 
@@ -104,8 +105,8 @@ def flatten(lists: Ragged) -> tuple[Ints, Any]:
 
 
 def write_archive(path: File, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    latest = {"version": _ORIGIN_VERSION} if header.keys() & {"titles", "prior"} else {}
-    text = json.dumps({"format": FORMAT, "version": _USUAL_VERSION, **header, **latest}, allow_nan=False)
+    version = max(_SINCE.get(key, _LEAST_WRITTEN) for key in header)
+    text = json.dumps({"format": FORMAT, "version": version, **header}, allow_nan=False)
     with replacing(path) as stream:
         np.savez(stream, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 

@@ -13,7 +13,6 @@ from cvarlp.model._model import Model
 from cvarlp.model._table import owners
 from cvarlp.risk._limits import Limit, in_words, limits_of
 from cvarlp.solution._archive import Archive, Packed, check_rising
-from cvarlp.solution._saved_model import FURTHER_VERSION
 from cvarlp.solvers.curves._proof import CurveProof
 from cvarlp.support._arguments import number
 from cvarlp.support._digits import percent
@@ -70,7 +69,7 @@ def pack_constraints(constraints: Constraints) -> Packed:
     stated["mean_at_least"] = {limit.name: limit.value for limit in limits if limit.side < 0}
     stated["priced"] = [{"prices": list(s.prices), "premium": s.premium, "lattice": s.whole} for s in solves]
     arrays = {f"priced_{i}_{name}": array for i, solve in enumerate(solves) for name, array in solve.arrays.items()}
-    return {"version": FURTHER_VERSION, "constraints": stated}, arrays
+    return {"constraints": stated}, arrays
 
 
 def unpack_constraints(archive: Archive, mdp: MDP) -> Constraints:

@@ -21,7 +21,7 @@ def pack_grid(proof: GridProof) -> Packed:
         arrays |= {f"grid_{name}": side.values, f"grid_{name}_error": [side.below, side.above]}
     arrays["window_rows"], arrays["window_ends"] = flatten(proof.lower.windows)
     grid = proof.grid
-    fitted = {"version": 5, "origin": grid.origin, "whole": grid.whole} if grid.fitted else {}
+    fitted = {"origin": grid.origin, "whole": grid.whole} if grid.fitted else {}
     return {"step": grid.step, "shift": grid.shift} | fitted, arrays
 
 

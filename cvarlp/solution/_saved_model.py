@@ -14,7 +14,6 @@ from cvarlp.solution._archive import Archive, Packed
 from cvarlp.support._arguments import number
 from cvarlp.support._types import Label
 
-FURTHER_VERSION = 6  # The first with steps, quantities and constrained plans.
 _COLUMNS = ("state", "action", "successor", "probability", "reward")
 _LISTED = "listed_"  # Before the names of the outcomes that were counted. Their `probability` is their count.
 
@@ -28,7 +27,7 @@ def pack_model(mdp: MDP) -> Packed:
     arrays["goal"] = np.empty(0, np.int64) if goals is None else goals
     arrays["terminal_value"] = np.empty(0) if paid is None else paid
     if mdp.by_step or mdp.quantities:
-        header |= {"version": FURTHER_VERSION, "quantities": mdp.quantities}
+        header["quantities"] = mdp.quantities
     if titles := rows.titles.given():
         header["titles"] = titles
     if rows.counts is not None:

@@ -15,14 +15,13 @@ from cvarlp.solvers.targets._answer import Certificate, TargetAnswer, may_miss
 from cvarlp.solvers.targets._scale import Scale
 from cvarlp.support._task import Task
 
-_VERSION = 7
 KIND = "chances"
 
 
 def pack_target(mdp: MDP, answer: TargetAnswer) -> Packed:
     header, arrays = pack_model(mdp)
     controller, (scale, rival) = answer.controller, answer.certificate
-    header |= answer.objective.for_header() | {"version": _VERSION, "certificate": KIND}
+    header |= answer.objective.for_header() | {"certificate": KIND}
     header |= {"unit": [scale.unit.numerator, scale.unit.denominator], "rounded": scale.rounded}
     arrays["lower"], arrays["upper"] = answer.in_units
     arrays |= {"initial_budget": controller.budget, "budget_range": [controller.tracker.low, controller.tracker.high]}

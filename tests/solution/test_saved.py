@@ -69,6 +69,14 @@ def test_an_older_file_saves_again_in_the_latest_format(name, alpha, tmp_path):
     assert cvarlp.check(tmp_path / "plan.npz", exact=True)
 
 
+@pytest.mark.parametrize("name", ["ends-4", "fitted-5", "limited-6", "plan-6", "steps-6", "target-7", "counts-8"])
+def test_a_file_saves_again_as_it_was_and_in_its_own_version(name, tmp_path):
+    cvarlp.load(DATA / f"{name}.npz").save(tmp_path / "plan.npz")
+    with np.load(DATA / f"{name}.npz") as old, np.load(tmp_path / "plan.npz") as new:
+        assert json.loads(new["header"].tobytes()) == json.loads(old["header"].tobytes())
+        assert set(new) == set(old) and all(np.array_equal(new[key], old[key]) for key in set(old) - {"header"})
+
+
 @pytest.mark.parametrize("name", ["table-1.csv", "table-1.json"])
 def test_model_tables_of_every_format_open(name, awkward):
     start = dict(zip(awkward.states, [0.25, 0.75], strict=False))
