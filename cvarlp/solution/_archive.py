@@ -10,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from cvarlp.model._table import owners
 from cvarlp.support import _arguments
 from cvarlp.support._errors import ModelError
 from cvarlp.support._files import replacing
-from cvarlp.support._ragged import Ragged, ranges
-from cvarlp.support._types import File, Ints
+from cvarlp.support._types import File, Floats, Ints
 
 FORMAT = "cvarlp-solution"
 VERSION = 8  # The latest.
@@ -38,6 +36,7 @@ class Archive:
     arrays: Mapping[str, Any]
 
     def array(self, key: str, kind: type, *shape: int | None, infinite: bool = False) -> Any:
+        """An array with no NaN, of this `shape`, in which None stands for any length."""
         array = self.arrays[key]
         sizes_fit = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
         if array.dtype.kind != np.dtype(kind).kind or not sizes_fit:
@@ -59,28 +58,14 @@ class Archive:
             raise ValueError(f"{key} does not divide its array")
         return array
 
+    def number(self, key: str, *, infinite: bool = False) -> float:
+        return float(self.array(key, float, infinite=infinite))
+
     def pair(self, key: str) -> tuple[float, float]:
         low, high = self.array(key, float, 2).tolist()
         if low > high:
             raise ValueError(f"{key} is out of order")
         return low, high
-
-    def windows(self, lists: int) -> Ragged:
-        ends = self.array("window_ends", float, None, 2, infinite=True)
-        rows = self.pointer("window_rows", lists, len(ends), 0)
-        check_rising("window_ends", ends.ravel(), np.repeat(owners(rows), 2), False)
-        return Ragged(rows[:-1], rows[1:], ends.ravel())
-
-    @staticmethod
-    def check_cover(windows: Ragged, groups: Ints) -> None:
-        """Check that at every budget some window is open in each group of pairs."""
-        group = np.repeat(np.repeat(owners(groups), windows.last - windows.first), 2)
-        opens = np.tile([1, -1], len(group) // 2)
-        order = np.lexsort((-opens, windows.data, group))
-        ends, open_now = windows.data[order], np.cumsum(opens[order])
-        firsts = np.flatnonzero(np.diff(group[order], prepend=-1))
-        if len(firsts) < len(groups) - 1 or (ends[firsts] > -np.inf).any() or (ends[open_now == 0] < np.inf).any():
-            raise ValueError("window_ends leaves some budget without an action")
 
     @contextmanager
     def damage(self) -> Iterator[None]:
@@ -92,16 +77,11 @@ class Archive:
             raise ModelError(f"{self.name} is damaged: {_arguments.printable(cause)}") from None
 
 
-def check_rising(name: str, values: Any, owner: Any, strictly: bool) -> None:
+def check_rising(name: str, values: Floats, owner: Ints, *, strictly: bool) -> None:
+    """Check that the values of each `owner` are in rising order."""
     falling = values[1:] <= values[:-1] if strictly else values[1:] < values[:-1]
     if (falling & (owner[1:] == owner[:-1])).any():
         raise ValueError(f"{name} is out of order")
-
-
-def flatten(lists: Ragged) -> tuple[Ints, Any]:
-    """The lists as they are saved: their bounds, and their entries with no gaps."""
-    counts = lists.last - lists.first
-    return np.append(0, np.cumsum(counts)), lists.data.reshape(-1, 2)[ranges(lists.first, counts)]
 
 
 def write_archive(path: File, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -129,20 +109,24 @@ def read_archive(path: File, max_memory: float) -> Archive:
                 version = _arguments.show(header["version"])
                 raise ModelError(f"{name} has format version {version}; it needs a later cvarlp")
             arrays = {part.removesuffix(".npy"): _member(packed, part) for part in packed.namelist()}
-            if header["version"] < 4:
-                arrays |= {"goal": np.empty(0, np.int64), "terminal_value": np.empty(0)}
-            if header["version"] == 1:
-                arrays["curve_shift"] = np.zeros(2)
-            if header["version"] < 3:
-                for kind in "mean", "sure":
-                    if f"{kind}_values" in arrays:
-                        arrays[f"{kind}_lower"] = arrays[f"{kind}_upper"] = arrays[f"{kind}_values"]
+            _fill_in(arrays, header["version"])
             return Archive(name, header, arrays)
     except ModelError:
         raise
     except Exception as error:  # A damaged zip or npy header can raise nearly anything.
         cause = _arguments.printable(error)
         raise ModelError(f"{name} is cut off, damaged or not a saved cvarlp solution ({cause})") from None
+
+
+def _fill_in(arrays: dict[str, Any], version: int) -> None:
+    if version < 4:
+        arrays |= {"goal": np.empty(0, np.int64), "terminal_value": np.empty(0)}
+    if version < 3:
+        for kind in "mean", "sure":
+            if f"{kind}_values" in arrays:
+                arrays[f"{kind}_lower"] = arrays[f"{kind}_upper"] = arrays[f"{kind}_values"]
+    if version < 2:
+        arrays["curve_shift"] = np.zeros(2)
 
 
 def _member(packed: zipfile.ZipFile, name: str) -> Any:

@@ -102,6 +102,6 @@ def _arrays(archive: Archive, prefix: str, core: Model) -> dict[str, Any]:
     rows = archive.pointer(
         f"{prefix}curve_upper_rows", (core.size + len(np.unique(leaders))) * core.layers, len(knots), 1
     )
-    check_rising(f"{prefix}curve_upper_knots", knots[:, 0], owners(rows), True)
+    check_rising(f"{prefix}curve_upper_knots", knots[:, 0], owners(rows), strictly=True)
     error = np.array(archive.pair(f"{prefix}curve_error"))
     return {"curve_upper_rows": rows, "curve_upper_knots": knots, "curve_leaders": leaders, "curve_error": error}

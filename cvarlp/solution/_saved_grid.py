@@ -3,11 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from cvarlp.model._model import Model
 from cvarlp.policy._budget import Grid
-from cvarlp.solution._archive import Archive, Packed, flatten
+from cvarlp.solution._archive import Archive, Packed
+from cvarlp.solution._saved_windows import pack_windows, unpack_windows
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid._problem import CertifiedValues
 from cvarlp.solvers.grid._proof import GridProof
@@ -16,24 +15,22 @@ from cvarlp.support._rounding import FINEST_STEP
 
 
 def pack_grid(proof: GridProof) -> Packed:
-    arrays: dict[str, Any] = {}
+    arrays = pack_windows(proof.lower.windows)
     for name, side in ("lower", proof.lower), ("upper", proof.upper):
         arrays |= {f"grid_{name}": side.values, f"grid_{name}_error": [side.below, side.above]}
-    arrays["window_rows"], arrays["window_ends"] = flatten(proof.lower.windows)
     grid = proof.grid
     fitted = {"origin": grid.origin, "whole": grid.whole} if grid.fitted else {}
     return {"step": grid.step, "shift": grid.shift} | fitted, arrays
 
 
 def unpack_grid(archive: Archive, model: Model, extremes: Extremes) -> GridProof:
-    places, table = ((model.horizon or 0) + 1) * model.size, model.table
+    places = ((model.horizon or 0) + 1) * model.size
     top = archive.array("grid_lower", float, places, None).shape[1] - 1
-    grid, windows = _grid(archive.header, model, top), archive.windows(model.layers * len(table.action))
+    grid, windows = _grid(archive.header, model, top), unpack_windows(archive, model)
     values = (
         CertifiedValues(0, archive.array(key, float, places, top + 1), *archive.pair(f"{key}_error"), windows)
         for key in ("grid_lower", "grid_upper")
     )
-    archive.check_cover(windows, np.append(0, np.cumsum(np.tile(np.diff(table.pairs), model.layers))))
     return GridProof(model, extremes, grid, *values)
 
 

@@ -20,7 +20,7 @@ def unpack_rule(archive: Archive, prefix: str, model: Model, *, randomised: bool
     rows = archive.pointer(f"{prefix}_rows", model.layers * model.size, len(threshold), 1)
     action = archive.indices(f"{prefix}_action", len(threshold), NO_ACTION, table.action.max() + 1)
     probability = archive.array(f"{prefix}_probability", float, len(threshold))
-    check_rising(f"{prefix}_threshold", threshold, owners(rows), not randomised)
+    check_rising(f"{prefix}_threshold", threshold, owners(rows), strictly=not randomised)
     draws = np.union1d(rows[:-1], np.flatnonzero(threshold[1:] != threshold[:-1]) + 1)
     off = np.abs(np.add.reduceat(probability, draws) - 1) > randomised * OUTWARD * np.diff(draws, append=len(threshold))
     if (threshold[rows[:-1]] > -np.inf).any() or off.any() or (probability < 0).any():

@@ -13,7 +13,7 @@ def pack_whole_costs(proof: WholeCostProof) -> Packed:
 
 
 def unpack_whole_costs(archive: Archive, model: Model, extremes: Extremes) -> WholeCostProof:
-    unit, prize, error = (float(archive.array(f"layer_{name}", float)) for name in ("unit", "prize", "error"))
+    unit, prize, error = (archive.number(f"layer_{name}") for name in ("unit", "prize", "error"))
     values, rule = archive.array("layer_values", float, None), unpack_rule(archive, "layer_policy", model)
     if not (len(values) and unit > 0 and min(prize, error, values.min()) >= 0) or model.discount < 1 or model.horizon:
         raise ValueError("its layers do not fit its model")
