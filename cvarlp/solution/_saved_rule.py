@@ -1,4 +1,4 @@
-"""A policy's rule as arrays, and back. `docs/formats.md` describes each array."""
+"""A policy as arrays, and back. `docs/formats.md` describes each array."""
 
 from typing import Any
 
@@ -6,9 +6,23 @@ import numpy as np
 
 from cvarlp.model._model import Model
 from cvarlp.model._table import NO_ACTION, owners
-from cvarlp.policy._controller import Rule
+from cvarlp.policy._budget import Grid, Tracker
+from cvarlp.policy._controller import Controller, Rule
 from cvarlp.solution._archive import Archive, check_rising
 from cvarlp.support._rounding import OUTWARD
+
+
+def pack_controller(controller: Controller) -> dict[str, Any]:
+    """All but the grid on which the budget is rounded, which is for the header."""
+    ends = [controller.tracker.low, controller.tracker.high]
+    return pack_rule("policy", controller.rule) | {"initial_budget": controller.budget + 0.0, "budget_range": ends}
+
+
+def unpack_controller(archive: Archive, model: Model, grid: Grid, *, randomised: bool = False) -> Controller:
+    rule = unpack_rule(archive, "policy", model, randomised=randomised)
+    return Controller(
+        archive.number("initial_budget"), rule, Tracker(grid, *archive.pair("budget_range")), model.horizon
+    )
 
 
 def pack_rule(prefix: str, rule: Rule) -> dict[str, Any]:

@@ -15,9 +15,8 @@ from cvarlp.risk._cvar import CVaR
 from cvarlp.risk._target import Target
 from cvarlp.risk._var import VaR
 from cvarlp.solution._archive import Archive, write_archive
-from cvarlp.solution._constraints import Constraints, pack_constraints, unpack_constraints
+from cvarlp.solution._constraints import Constraints
 from cvarlp.solution._saved import pack, unpack
-from cvarlp.solution._saved_target import KIND, pack_target, unpack_target
 from cvarlp.solution._tied import best_of_ties
 from cvarlp.solvers._answer import Answer
 from cvarlp.solvers.targets._answer import TargetAnswer
@@ -123,11 +122,7 @@ class Solution:
         path : file name
             Where to write. An older file stays if the writing fails.
         """
-        mdp, answer = self.mdp, self._answer
-        header, arrays = pack_target(mdp, answer) if isinstance(answer, TargetAnswer) else pack(mdp, answer)
-        if self._constraints is not None:
-            own_header, own_arrays = pack_constraints(self._constraints)
-            header, arrays = header | own_header, arrays | own_arrays
+        header, arrays = pack(self.mdp, self._answer, self._constraints)
         write_archive(path, header | {"method": self.method}, arrays)
 
     def __repr__(self) -> str:
@@ -139,9 +134,7 @@ class Solution:
 
 def from_archive(archive: Archive) -> Solution:
     with archive.damage():
-        mdp, answer = unpack_target(archive) if archive.header["certificate"] == KIND else unpack(archive)
-        judged = isinstance(answer, Answer) and answer.source == "judged"
-        constraints = unpack_constraints(archive, mdp) if judged else None
+        mdp, answer, constraints = unpack(archive)
         return solution_for(mdp, printable(archive.header["method"]), answer, constraints)
 
 
