@@ -34,7 +34,7 @@ class Step(NamedTuple):
 def trajectories(mdp: MDP, log: Records, played: Rollouts, remembers: bool, rng: np.random.Generator) -> list[Step]:
     """The logged steps as rows for the user."""
     if (folding := folding_of(mdp)) is not None:
-        by_node = trajectories(folding.folded, log, played, remembers, rng)
+        by_node = trajectories(MDP(folding.parts), log, played, remembers, rng)
         return [
             row._replace(state=label_at(mdp, row.state), next_state=label_at(mdp, row.next_state)) for row in by_node
         ]  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ from cvarlp.support._types import Floats, Ints, Label, Sense, Start, TerminalVal
 
 
 class Parts(NamedTuple):
-    """All that an `MDP` holds, in the order of its fields.
+    """All that an `MDP` holds.
 
     `stated` has the outcomes as the user gave them, and `model` has them with the goals and terminal values worked in.
     `notes` say what a reader assumed or took from elsewhere. `folding` is None unless the outcomes go by step.
@@ -39,12 +39,12 @@ class Parts(NamedTuple):
     ends: Ends
     state_index: dict[Label, int]
     quantities: tuple[str, ...]
-    folding: FoldedParts | None
+    folding: Folding | None
     counts: Counts | None
     titles: Titles
 
 
-class FoldedParts(NamedTuple):
+class Folding(NamedTuple):
     """For a model with steps: its `horizon`, the `parts` of the folded model, and the `places` of its nodes."""
 
     horizon: int
@@ -144,7 +144,7 @@ def _by_step(rows: Rows, stated: Stated, index: dict[Label, int], ends: Ends, se
     folded = _stationary(nodes, Stated(table, amounts, None), {}, paid, settings._replace(start=start, horizon=None))
     # The one state that may have been added is only ever an episode's last.
     places = np.append(places, [horizon * size] * (len(folded.states) - len(places))).astype(int)
-    model, folding = replace(folded.model, step_of=places // size), FoldedParts(horizon, folded, places)
+    model, folding = replace(folded.model, step_of=places // size), Folding(horizon, folded, places)
     return Parts(
         rows.states, rows.actions, model, (), stated, ends, index, folded.quantities, folding, rows.counts, rows.titles
     )

@@ -5,31 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cvarlp.model._build import Parts, build_parts
+from cvarlp.model._build import Folding, Parts, build_parts
 from cvarlp.model._labels import find
 from cvarlp.model._model import Model
 from cvarlp.model._quantities import weighted
 from cvarlp.model._rows import EVERY_STEP, Counts, Rows, Titles
 from cvarlp.model._start import BuiltStart
-from cvarlp.model._steps import Stated
 from cvarlp.model._table import NO_ACTION
 from cvarlp.model._terminal import Ends
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Ints, Label, Sense, Start, TerminalValue
-
-
-class Folding(NamedTuple):
-    """For a model with steps: its `horizon`, the `folded` model whose states are numbered nodes, and their `places`."""
-
-    horizon: int
-    folded: MDP
-    places: Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,54 +41,57 @@ class MDP:
         The names of the other quantities that the outcomes carry.
     """
 
-    # The fields are those of `Parts`, which describes them.
-    states: tuple[Label, ...]
-    actions: tuple[Label, ...]
-    _model: Model
-    _notes: tuple[str, ...]
-    _stated: Stated
-    _ends: Ends
-    _state_index: dict[Label, int]
-    quantities: tuple[str, ...]
-    _folding: Folding | None
-    _counts: Counts | None
-    _titles: Titles
+    _parts: Parts
 
     @cached_property
     def _token(self) -> object:
         return object()
 
     @property
+    def states(self) -> tuple[Label, ...]:
+        return self._parts.states
+
+    @property
+    def actions(self) -> tuple[Label, ...]:
+        return self._parts.actions
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return self._parts.quantities
+
+    @property
     def discount(self) -> float:
-        return self._model.discount
+        return self._parts.model.discount
 
     @property
     def sense(self) -> Sense:
-        return "reward" if self._model.sign > 0 else "cost"
+        return "reward" if self._parts.model.sign > 0 else "cost"
 
     @property
     def horizon(self) -> int | None:
-        return self._model.horizon if self._folding is None else self._folding.horizon
+        return (self._parts.folding or self._parts.model).horizon
 
     @property
     def by_step(self) -> bool:
         """Whether the outcomes change by step."""
-        return self._folding is not None
+        return self._parts.folding is not None
 
     @property
     def start(self) -> dict[Label, float]:
         """The start distribution, as ``{state: probability}``."""
-        return {label_at(self, s): float(self._model.start[s]) for s in self._model.starts}
+        model = self._parts.model
+        return {label_at(self, s): float(model.start[s]) for s in model.starts}
 
     @property
     def goal(self) -> tuple[Label, ...] | None:
         """The states in which an episode ends whatever leaves them, or None if none were named."""
-        return None if self._ends.goals is None else tuple(self.states[s] for s in self._ends.goals.tolist())
+        goals = self._parts.ends.goals
+        return None if goals is None else tuple(self.states[s] for s in goals.tolist())
 
     @property
     def terminal_value(self) -> dict[Label, float]:
         """What an episode is paid, or costs, for ending in a state. States that are left out have 0."""
-        values = self._ends.values
+        values = self._parts.ends.values
         return {} if values is None else {self.states[s]: float(values[s]) for s in np.flatnonzero(values)}
 
     def actions_at(self, state: Label, step: int | None = None) -> tuple[Label, ...]:
@@ -110,7 +104,7 @@ class MDP:
         step : int, optional
             For a model with steps, which one, counted from 0. By default, the actions of any step.
         """
-        table = self._model.table
+        table = self._parts.model.table
         found = {a for s in nodes_of(self, state, step) for a in table.action[table.pairs[s] : table.pairs[s + 1]]}
         return tuple(self.actions[a] for a in sorted(found) if a >= 0)
 
@@ -157,7 +151,7 @@ class MDP:
         return (
             f"<MDP: {len(self.states):,} states, {len(self.actions):,} actions, "
             f"{len(rows_of(self).state):,} outcomes, {self.sense}s, discount={self.discount:g}{horizon}{goal}"
-            f"{paid}{''.join('; ' + note for note in self._notes)}>"
+            f"{paid}{''.join('; ' + note for note in self._parts.notes)}>"
         )
 
     def _content(self) -> tuple[Any, ...]:
@@ -171,7 +165,7 @@ def model_of(mdp: Any) -> Model:
     """The `Model` inside an `MDP`. Anything else that a user passed as a model is refused."""
     if not isinstance(mdp, MDP):
         raise ModelError(f"expected a model from cvarlp.read or a cvarlp.from_* function, not {show(mdp)}")
-    return mdp._model
+    return mdp._parts.model
 
 
 def token_of(mdp: MDP) -> object:
@@ -180,15 +174,15 @@ def token_of(mdp: MDP) -> object:
 
 
 def state_index(mdp: MDP) -> dict[Label, int]:
-    return mdp._state_index
+    return mdp._parts.state_index
 
 
 def find_state(mdp: MDP, label: Label) -> int:
-    return find("state", label, mdp._state_index)
+    return find("state", label, mdp._parts.state_index)
 
 
 def folding_of(mdp: MDP) -> Folding | None:
-    return mdp._folding
+    return mdp._parts.folding
 
 
 def without_steps(mdp: MDP) -> MDP:
@@ -196,7 +190,7 @@ def without_steps(mdp: MDP) -> MDP:
 
     It has the same labels and horizon. A state has the actions of all its steps, and each action only stays put.
     """
-    if mdp._folding is None:
+    if mdp._parts.folding is None:
         return mdp
     stated = rows_of(mdp)
     state, action = np.divmod(np.unique(stated.state * len(mdp.actions) + stated.action), len(mdp.actions))
@@ -206,49 +200,49 @@ def without_steps(mdp: MDP) -> MDP:
 
 def places_of(mdp: MDP) -> tuple[Ints, Ints]:
     """By state of the `Model`, its step and the user's state. Where the outcomes do not go by step, the step is 0."""
-    places = np.arange(mdp._model.size) if mdp._folding is None else mdp._folding.places
+    places = np.arange(mdp._parts.model.size) if mdp._parts.folding is None else mdp._parts.folding.places
     return np.divmod(places, len(mdp.states))
 
 
 def label_at(mdp: MDP, node: int) -> Label:
     """The label of a state of the `Model`."""
-    return mdp.states[node if mdp._folding is None else mdp._folding.places[node] % len(mdp.states)]
+    return mdp.states[node if mdp._parts.folding is None else mdp._parts.folding.places[node] % len(mdp.states)]
 
 
 def nodes_of(mdp: MDP, state: Label, step: int | None = None) -> list[int]:
     """The states of the `Model` that stand for a user's state, at one step or at all."""
     s = find_state(mdp, state)
     step = None if step is None else _arguments.whole("step", step, 0, (mdp.horizon or np.inf) - 1)
-    if mdp._folding is None:
+    if mdp._parts.folding is None:
         return [s]
-    places = mdp._folding.places
-    wanted = (np.arange(mdp._folding.horizon) if step is None else np.array([step])) * len(mdp.states) + s
+    horizon, _, places = mdp._parts.folding
+    wanted = (np.arange(horizon) if step is None else np.array([step])) * len(mdp.states) + s
     found = np.minimum(np.searchsorted(places, wanted), len(places) - 1)
     return list(found[places[found] == wanted].tolist())
 
 
 def notes_of(mdp: MDP) -> tuple[str, ...]:
-    return mdp._notes
+    return mdp._parts.notes
 
 
 def counts_of(mdp: MDP) -> Counts | None:
-    return mdp._counts
+    return mdp._parts.counts
 
 
 def titles_of(mdp: MDP) -> Titles:
-    return mdp._titles
+    return mdp._parts.titles
 
 
 def ends_of(mdp: MDP) -> Ends:
-    return mdp._ends
+    return mdp._parts.ends
 
 
 def rows_of(mdp: MDP) -> Rows:
     """The outcomes in the user's sense, without the loops of terminal states."""
-    table, amounts, sources = mdp._stated
+    table, amounts, sources = mdp._parts.stated
     pair = table.outcome_pair
     real = table.action[pair] != NO_ACTION
-    reward = mdp._model.sign * table.reward + 0.0
+    reward = mdp._parts.model.sign * table.reward + 0.0
     columns = table.pair_state[pair], table.action[pair], table.successor, table.probability, reward
     state, action, successor, probability, reward = (column[real] for column in columns)
     states, step = mdp.states[: len(table.pairs) - 1], None
@@ -258,7 +252,7 @@ def rows_of(mdp: MDP) -> Rows:
         step += EVERY_STEP
     quantities = dict(zip(mdp.quantities, amounts[:, real], strict=True))
     rows = Rows(states, mdp.actions, state, action, successor, probability, reward, quantities=quantities, step=step)
-    return replace(rows, counts=mdp._counts, titles=mdp._titles)
+    return replace(rows, counts=mdp._parts.counts, titles=mdp._parts.titles)
 
 
 def labelled(rows: Rows) -> Iterator[tuple[Any, ...]]:
@@ -297,12 +291,4 @@ def build_mdp(
 ) -> MDP:
     """Validate the outcomes and the settings, and make the model. Every reader ends here."""
     parts = build_parts(rows, discount, start, sense, horizon, goal, terminal_value)
-    return _wrapped(parts._replace(notes=notes + parts.notes))
-
-
-def _wrapped(parts: Parts) -> MDP:
-    fields = parts._asdict()
-    if parts.folding is not None:
-        horizon, folded, places = parts.folding
-        fields["folding"] = Folding(horizon, _wrapped(folded), places)
-    return MDP(*fields.values())
+    return MDP(parts._replace(notes=notes + parts.notes))
