@@ -12,7 +12,7 @@ from cvarlp.evaluation.distribution._plan import Fault, Plan, plan_of
 from cvarlp.model._labels import index_of
 from cvarlp.model._mdp import MDP, find_state, label_at, model_of, places_of, without_steps
 from cvarlp.model._probabilities import check_sums, rescaled
-from cvarlp.model._remainders import settled
+from cvarlp.model._remainders import zero_remainders
 from cvarlp.model._table import NO_ACTION, owners
 from cvarlp.policy._budget import Tracker
 from cvarlp.policy._controller import Controller, Rule
@@ -143,7 +143,7 @@ def _from_mappings(mdp: MDP, policy: Any, stepwise: bool) -> Rule:
     def place(entry: int) -> str:
         return f"the policy in state {show(mdp.states[owners(rows)[entry] % len(mdp.states)])}"
 
-    probability = settled(np.array(chances), rows, place)
+    probability = zero_remainders(np.array(chances), rows, place)
     if (probability < 0).any():
         entry = int((probability < 0).argmax())
         raise ModelError(f"{place(entry)} has the chance {probability[entry]:g}, which is negative")

@@ -18,8 +18,8 @@ from cvarlp.readers._names import NAMES, normal
 from cvarlp.readers.tables._header import Schema
 from cvarlp.readers.tables._page_selection import one_of, titled
 from cvarlp.readers.tables._pages import open_pages
+from cvarlp.readers.tables._raw_table import Column, Page, RawTable, blank
 from cvarlp.readers.tables._records import plain_cell
-from cvarlp.readers.tables._sheet import Column, Page, Sheet, blank
 from cvarlp.readers.tables._values import parse_each, read_label, read_number, read_numbers
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
@@ -132,14 +132,14 @@ def _page(pages: list[Page], schema: Schema, sheet: str | None) -> Page:
     return found[0]
 
 
-def _each(table: Sheet, role: str, parse: Callable[[Any], Any]) -> list[Any]:
+def _each(table: RawTable, role: str, parse: Callable[[Any], Any]) -> list[Any]:
     column = table.columns[role]
     assert isinstance(column, Column)
     parsed = parse_each(table, role, column, lambda cell: parse(plain_cell(cell)))
     return [parsed[code] for code in column.codes.tolist()]
 
 
-def _indices(table: Sheet, role: str, labels: Sequence[Label], escaped: bool) -> list[int | None]:
+def _indices(table: RawTable, role: str, labels: Sequence[Label], escaped: bool) -> list[int | None]:
     """Each row's label as the model numbers it. An empty action is None."""
     index = index_of(labels)
     # A typed 7 may be the model's "7", and a typed (0,5) its tuple.
@@ -167,7 +167,7 @@ def _spelling(label: Label) -> str:
     return re.sub(r"[\s()\[\]'\"]", "", text) if "," in text else text
 
 
-def _numbers(table: Sheet, empty: Mapping[str, float]) -> list[list[float]]:
+def _numbers(table: RawTable, empty: Mapping[str, float]) -> list[list[float]]:
     """Some columns of numbers, each with the value of an empty cell. A huge number is an infinite one."""
     columns: dict[str, Any] = {}
     for role in empty.keys() & table.columns.keys():
@@ -191,7 +191,7 @@ def _finite(cell: Any, empty: float) -> Any:
     return value
 
 
-def _steps(table: Sheet, mdp: MDP, written: bool) -> list[range | None]:
+def _steps(table: RawTable, mdp: MDP, written: bool) -> list[range | None]:
     """Each row's steps, from 0. A column that has the name of the model's own is numbered as that is."""
     if "step" not in table.columns:
         return [None] * table.length
@@ -231,7 +231,7 @@ def _span(cell: Any) -> tuple[int, int | None] | None:
     return int(found[1]), int(found[2]) if found[2] else None
 
 
-def _tracking(page: Page, table: Sheet) -> tuple[float, float, float, float]:
+def _tracking(page: Page, table: RawTable) -> tuple[float, float, float, float]:
     """The initial budget, its range, and its step or 0."""
     found = []
     for role in _TRACKING:

@@ -46,7 +46,7 @@ _ENDLESS = "the policy takes so long to end that floating point cannot evaluate 
 _NOISE = 1e-12  # An occupancy that a solver cannot tell from 0.
 
 
-class WholeGrid:
+class GridCells:
     """Every cell of a model's lower grid that the start reaches, and the policies on them.
 
     In `system`, `constant` is the paper's reward. `starts` has the start distribution for each budget index.

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from cvarlp.lp._flows import Flows
-from cvarlp.lp._grid_policies import WholeGrid
+from cvarlp.lp._grid_policies import GridCells
 from cvarlp.lp._program import MASS, LinearProgram, build_program, build_reduced, flows_for, initial_indices
 from cvarlp.lp._solution_file import Values, read_values
 from cvarlp.model._mdp import MDP
@@ -86,7 +86,7 @@ def policy_from_lp(
         occupancy, weights = np.split(values, [len(program.system.pair)])
         index, doubt = int(program.budgets[weights.argmax()]), None
         with task.guard():
-            cells = WholeGrid(mdp, program.flows.problem)
+            cells = GridCells(mdp, program.flows.problem)
             spread = cells.embed(program.system, occupancy)
             best, shares = cells.best(task)[0], cells.shares(spread, task)
             plan = cells.conclude(shares, index, chosen.alpha, task)
@@ -150,7 +150,7 @@ def _mixture(program: LinearProgram, weights: Floats) -> str | None:
     )
 
 
-def _unreached(cells: WholeGrid, occupancy: Floats, shares: Floats, index: int, task: Task) -> str | None:
+def _unreached(cells: GridCells, occupancy: Floats, shares: Floats, index: int, task: Task) -> str | None:
     """What to tell the user if the solution has occupancy that its policy does not. Only an undiscounted loop can."""
     flows, pair = cells.flows, cells.system.pair
     if not flows.circling.any() and not cells.problem.model.endless:

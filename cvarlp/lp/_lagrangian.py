@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvarlp.lp._grid_policies import WholeGrid
+from cvarlp.lp._grid_policies import GridCells
 from cvarlp.solution._plan import ConstrainedSolution
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
@@ -42,7 +42,7 @@ class MultiplierSearch:
     It holds ``found <= the constrained optimum <= bound``. Both are -inf at a budget where no policy is feasible.
     """
 
-    def __init__(self, cells: WholeGrid, alpha: float, level: float, task: Task) -> None:
+    def __init__(self, cells: GridCells, alpha: float, level: float, task: Task) -> None:
         self._cells, self._alpha, self._task = cells, alpha, task
         cells.best(task)
         safest = self._best_for(0.0)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.lp._grid_policies import WholeGrid
+from cvarlp.lp._grid_policies import GridCells
 from cvarlp.lp._program import MASS, needs_tail
 from cvarlp.lp._scaling import Restated
 from cvarlp.model._labels import find, index_of
@@ -107,7 +107,7 @@ class OccupancyLP:
         with Task(max_memory=max_memory) as task:
             problem = make_problem(model, bins, "lower", budgets, task, [self._objective])
             task.finish(None)
-        self._mdp, self._cells = mdp, WholeGrid(mdp, problem)
+        self._mdp, self._cells = mdp, GridCells(mdp, problem)
         if self._cells.flows.may_stop:
             raise ModelError(
                 "a policy may stay for ever on a loop that pays nothing, so its visits have no limit; "

@@ -55,11 +55,11 @@ def without_remainders(rows: Rows) -> Rows:
     chosen = chosen[np.argsort(key[chosen], kind="stable")]
     pointer = np.flatnonzero(np.diff(key[chosen], prepend=-1, append=-1))
     probability = rows.probability.copy()
-    probability[chosen] = settled(probability[chosen], pointer, lambda i: rows.describe(chosen[i]))
+    probability[chosen] = zero_remainders(probability[chosen], pointer, lambda i: rows.describe(chosen[i]))
     return replace(rows, probability=probability)
 
 
-def settled(probability: Floats, pointer: Ints, describe: Callable[[int], str]) -> Floats:
+def zero_remainders(probability: Floats, pointer: Ints, describe: Callable[[int], str]) -> Floats:
     """Put 0 for the remainders of each ``probability[pointer[i] : pointer[i + 1]]``. `describe` locates an entry."""
     dropped, doubtful = np.zeros((2, len(probability)), bool)
     suspects = np.unique(owners(pointer)[_small(probability)])

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvarlp.model._labels import find, index_of
 from cvarlp.model._probabilities import check_sums, rescaled
-from cvarlp.model._remainders import settled
+from cvarlp.model._remainders import zero_remainders
 from cvarlp.support import _arguments
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
@@ -33,7 +33,7 @@ def start_weights(start: Start, states: tuple[Label, ...], index: Mapping[Label,
         name = f"the start probability of {show(label)}"
         weights[find("start state", label, index)] += _arguments.number(name, weight, -1e-6, 1 + 1e-6)
     if not isinstance(start, BuiltStart):
-        weights = settled(weights, np.array([0, len(weights)]), lambda s: f"the start, state {show(states[s])}")
+        weights = zero_remainders(weights, np.array([0, len(weights)]), lambda s: f"the start, state {show(states[s])}")
     if (weights < 0).any():
         s = int((weights < 0).argmax())
         _arguments.number(f"the start probability of {show(states[s])}", weights[s], 0, 1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvarlp.model._mdp import MDP, build_mdp
-from cvarlp.model._remainders import settled
+from cvarlp.model._remainders import zero_remainders
 from cvarlp.model._table import check_size
 from cvarlp.model._terminal import by_state, goal_list
 from cvarlp.readers import _wrappers
@@ -93,7 +93,9 @@ def _start(stack: list[Any], states: range) -> Start:
     if np.shape(weights) != (len(states),) or owner.observation_space != stack[0].observation_space:
         raise ModelError(f"the start distribution of {name} does not have {len(states)} entries; give start")
     _wrappers.check_resets(stack, depth)
-    weights = settled(np.asarray(weights, float), np.array([0, len(states)]), lambda s: f"start state {states[s]}")
+    weights = zero_remainders(
+        np.asarray(weights, float), np.array([0, len(states)]), lambda s: f"start state {states[s]}"
+    )
     return {s: weight for s, weight in zip(states, weights.tolist(), strict=True) if weight}
 
 

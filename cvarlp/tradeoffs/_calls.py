@@ -5,7 +5,7 @@ from functools import partial
 from typing import NoReturn
 
 from cvarlp.lp import _lagrangian
-from cvarlp.lp._grid_policies import WholeGrid
+from cvarlp.lp._grid_policies import GridCells
 from cvarlp.model._mdp import MDP, model_of
 from cvarlp.risk._arguments import objective, tail_mass
 from cvarlp.risk._cvar import CVaR
@@ -187,7 +187,7 @@ def _on_grid(mdp: MDP, alpha: float, level: float, bins: int, budgets: Budgets, 
     with task.guard():
         problem = make_problem(model, bins, "lower", budgets, task, [objective(alpha)])
         task.check()
-        cells = WholeGrid(mdp, problem)
+        cells = GridCells(mdp, problem)
         if cells.flows.circling.any():
             raise ModelError("on a grid this search cannot take a loop that pays nothing; leave out bins and budgets")
         search = _lagrangian.MultiplierSearch(cells, alpha, level, task)

@@ -10,8 +10,8 @@ import numpy as np
 
 from cvarlp.model._table import check_size
 from cvarlp.readers.tables import _bytes
+from cvarlp.readers.tables._raw_table import Page
 from cvarlp.readers.tables._records import Frame
-from cvarlp.readers.tables._sheet import Page
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Ints
 

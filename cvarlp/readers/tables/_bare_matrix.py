@@ -6,7 +6,7 @@ from typing import Any
 
 from cvarlp.readers.tables._header import MOST_TITLE_ROWS, PAYOFFS, Schema
 from cvarlp.readers.tables._matrix import Matrix, is_numeric, is_prose, is_zero, key
-from cvarlp.readers.tables._sheet import FENCE, Page, blank, is_comment, is_rule, trimmed
+from cvarlp.readers.tables._raw_table import FENCE, Page, blank, is_comment, is_rule, trimmed
 from cvarlp.readers.tables._values import read_number
 from cvarlp.support._errors import ModelError
 

@@ -12,7 +12,7 @@ from cvarlp.readers._names import normal
 from cvarlp.readers.tables._bare_matrix import find_bare_matrix
 from cvarlp.readers.tables._header import Schema
 from cvarlp.readers.tables._matrix import find_matrix
-from cvarlp.readers.tables._sheet import Page, Sheet
+from cvarlp.readers.tables._raw_table import Page, RawTable
 from cvarlp.support._arguments import show, show_some
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Label
@@ -42,7 +42,7 @@ def schema_for(pages: Sequence[Page], schema: Schema, sheet: Any, observed: bool
     return counting
 
 
-def check_kind(name: str, table: Sheet, observed: bool, prior: float | None) -> None:
+def check_kind(name: str, table: RawTable, observed: bool, prior: float | None) -> None:
     """Refuse `observed` and `prior` for a table that they do not fit."""
     role = next((role for role in ("probability", "count") if role in table.columns), None)
     if observed and role:

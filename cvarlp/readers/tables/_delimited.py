@@ -11,7 +11,7 @@ import numpy as np
 
 from cvarlp.model import _table
 from cvarlp.readers.tables._other_formats import refuse_by_looks
-from cvarlp.readers.tables._sheet import Column, Header, Numbered, Page, Sheet
+from cvarlp.readers.tables._raw_table import Column, Header, Numbered, Page, RawTable
 from cvarlp.support._errors import ModelError
 from cvarlp.support._task import Task, cores
 from cvarlp.support._types import Floats
@@ -41,7 +41,7 @@ class Text(Page):
             raise ModelError(f"{self.name} is empty")
         refuse_by_looks(self.name, self._text)
 
-    def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> Sheet:
+    def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> RawTable:
         text, delimiter = self._text, _DELIMITERS[reading]
         if len(text) > _table.MAX_OUTCOMES:
             _table.check_size(max(text.count(b"\n"), text.count(b"\r")))
@@ -49,7 +49,7 @@ class Text(Page):
         columns = None
         if len(text) > BULK and {"next_state", "probability"} <= positions.keys():
             columns = _in_bulk(text, delimiter, header, positions)
-        return Sheet(columns, lambda row: by_row().place(row)) if columns else by_row()
+        return RawTable(columns, lambda row: by_row().place(row)) if columns else by_row()
 
 
 def _rows(name: str, text: bytes, delimiter: str) -> Iterator[Numbered]:

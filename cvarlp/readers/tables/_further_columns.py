@@ -11,8 +11,8 @@ from cvarlp.model._rows import Rows, group_rows
 from cvarlp.readers._names import normal
 from cvarlp.readers._steps import whole_step, with_steps
 from cvarlp.readers.tables._header import Schema
+from cvarlp.readers.tables._raw_table import Column, Page, RawTable, blank
 from cvarlp.readers.tables._records import plain_cell
-from cvarlp.readers.tables._sheet import Column, Page, Sheet, blank
 from cvarlp.readers.tables._values import parse_each, read_label, read_labels, read_number, read_numbers
 from cvarlp.support._arguments import printable, show, show_some
 from cvarlp.support._errors import ModelError
@@ -23,7 +23,7 @@ _ROW_NUMBERS = re.compile(r"|id|index|row|line|no|nr|unnamed:\d+|indexlevel\d+|l
 _SEVERAL = 1.5  # A pair's probabilities that sum to more than this are those of several distributions.
 
 
-def with_step_column(page: Page, schema: Schema, table: Sheet) -> Sheet:
+def with_step_column(page: Page, schema: Schema, table: RawTable) -> RawTable:
     """The table with a column that is named like a step as its step, if it makes no sense without that."""
     named = [] if "step" in table.columns else [cell for cell in table.unread if normal(cell) in _STEP_NAMES]
     if not named or not _repeats_pairs(table):
@@ -33,7 +33,7 @@ def with_step_column(page: Page, schema: Schema, table: Sheet) -> Sheet:
     return page.table(schema.with_column("step", str(named[0])))
 
 
-def _repeats_pairs(table: Sheet) -> bool:
+def _repeats_pairs(table: RawTable) -> bool:
     """Whether the table lists a pair's outcomes several times, as it would once for each step.
 
     Probabilities show that by their sum. A table of counts is assumed to, and a log never is: its rows are pooled.
@@ -49,7 +49,7 @@ def _repeats_pairs(table: Sheet) -> bool:
     return bool(np.bincount(pair, probability).max() > _SEVERAL * whole)
 
 
-def stepped(rows: Rows, table: Sheet) -> Rows:
+def stepped(rows: Rows, table: RawTable) -> Rows:
     """The rows with the table's steps, if it has any. An empty cell stands for every step."""
     column = table.columns.get("step")
     if not isinstance(column, Column):

@@ -13,7 +13,7 @@ from cvarlp.model._table import check_size
 from cvarlp.readers._names import normal, role_of
 from cvarlp.readers._outcomes import UNPAID
 from cvarlp.readers.tables._header import MOST_TITLE_ROWS, PAYOFFS, Schema
-from cvarlp.readers.tables._sheet import Column, Numbered, Page, Sheet, blank, is_comment, is_rule, trimmed
+from cvarlp.readers.tables._raw_table import Column, Numbered, Page, RawTable, blank, is_comment, is_rule, trimmed
 from cvarlp.readers.tables._suspect_labels import refuse_unmapped_action, says_total
 from cvarlp.readers.tables._values import read_label, read_number
 from cvarlp.support._arguments import show
@@ -136,7 +136,7 @@ def is_numeric(cell: Any) -> bool:
     return True
 
 
-def transitions(matrices: Sequence[Matrix], actions: Sequence[Any] | None) -> Sheet:
+def transitions(matrices: Sequence[Matrix], actions: Sequence[Any] | None) -> RawTable:
     """The entries that are not zero, as outcomes. `actions` names the action of each matrix."""
     roles = ["state", "next_state", "probability", *matrices[0].roles]
     if actions is not None:
@@ -161,7 +161,7 @@ def transitions(matrices: Sequence[Matrix], actions: Sequence[Any] | None) -> Sh
     first = matrices[0]
     names = {role: first.head[i] for role, i in first.roles.items()}
     textual = first.line > 0 or not all(isinstance(cell, str) for cell in [*seen["state"], *seen["next_state"]])
-    return Sheet(columns, lambda row: places[row][0].place(places[row][1]), textual, first.semicolons, names)
+    return RawTable(columns, lambda row: places[row][0].place(places[row][1]), textual, first.semicolons, names)
 
 
 def _rows(matrix: Matrix) -> Iterator[tuple[int, dict[str, Any], list[tuple[Any, Any]]]]:

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvarlp.model._remainders import settled
+from cvarlp.model._remainders import zero_remainders
 from cvarlp.model._rows import Rows
 from cvarlp.readers._names import normal
 from cvarlp.readers._source import Source
 from cvarlp.readers.tables import _header
 from cvarlp.readers.tables._page_selection import Chosen
 from cvarlp.readers.tables._pages import open_pages
+from cvarlp.readers.tables._raw_table import Column, Numbered, Page, RawTable, blank
 from cvarlp.readers.tables._rewards import holds_terminal_values
-from cvarlp.readers.tables._sheet import Column, Numbered, Page, Sheet, blank
 from cvarlp.readers.tables._values import read_label, read_labels, read_number, read_numbers
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
@@ -131,7 +131,7 @@ def _remarks(page: Page, above: Sequence[Numbered], states: Sequence[Label]) -> 
                     yield Remark(name, page.place(line), value)
 
 
-def _parameters(page: Page) -> tuple[Sheet, list[Any], list[Any]]:
+def _parameters(page: Page) -> tuple[RawTable, list[Any], list[Any]]:
     """A table of parameters, and its names and values."""
     table = page.table(_header.PARAMETERS)
     return table, _cells(table.columns["parameter"]), _cells(table.columns["value"])
@@ -152,7 +152,7 @@ def _start_in(page: Page) -> Mapping[Label, float]:
     table = page.table(_header.INITIAL)
     (chances,) = read_numbers(table, ["probability"])
     labels, (state,) = read_labels(table, ["state"], False)
-    chances = settled(chances, np.array([0, len(chances)]), table.place)
+    chances = zero_remainders(chances, np.array([0, len(chances)]), table.place)
     start: dict[Label, float] = {}
     for row, index in enumerate(state):
         if labels[index] in start:

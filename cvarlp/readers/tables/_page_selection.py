@@ -11,8 +11,8 @@ from cvarlp.readers.tables._further_columns import warn_of_numbers, with_step_co
 from cvarlp.readers.tables._header import MOST_TITLE_ROWS, PAYOFFS, Schema, outcome_schema
 from cvarlp.readers.tables._matrix import Matrix, find_matrix, key, transitions
 from cvarlp.readers.tables._pages import stem
+from cvarlp.readers.tables._raw_table import Numbered, Page, RawTable
 from cvarlp.readers.tables._rewards import holds_terminal_values, mapping_page, payoff_named, wide_table
-from cvarlp.readers.tables._sheet import Numbered, Page, Sheet
 from cvarlp.readers.tables._suspect_labels import refuse_unmapped_action, warn_of_columns
 from cvarlp.readers.tables._values import read_labels
 from cvarlp.support._arguments import is_number, show, show_some
@@ -23,7 +23,7 @@ from cvarlp.support._types import Label
 class Chosen(NamedTuple):
     """The table of outcomes with its page and the rows above it, the other pages, and the user's own `rewards`."""
 
-    table: Sheet
+    table: RawTable
     page: Page
     above: list[Numbered]
     others: list[Page]
@@ -75,7 +75,7 @@ def choose_outcomes(
 
 def choose_rewards(
     chosen: Chosen, schema: Schema, states: Sequence[Label], actions: Sequence[Label], optional: bool
-) -> tuple[str, Sheet] | None:
+) -> tuple[str, RawTable] | None:
     """The name and the content of the table of rewards. A chain has no `actions`.
 
     Where rewards are `optional` the result may be None, but only if no column or page could be meant to hold them.

@@ -12,8 +12,8 @@ from typing import Any
 
 from cvarlp.readers.tables import _arrow, _bytes, _other_formats
 from cvarlp.readers.tables._delimited import Text
+from cvarlp.readers.tables._raw_table import Page
 from cvarlp.readers.tables._records import Records, frame_page, json_pages
-from cvarlp.readers.tables._sheet import Page
 from cvarlp.readers.tables._workbook import Workbook
 from cvarlp.support._arguments import printable, show_some
 from cvarlp.support._errors import ModelError

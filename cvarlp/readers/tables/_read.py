@@ -26,9 +26,9 @@ from cvarlp.readers.tables._header import PAYOFFS, Schema, outcome_schema, own_t
 from cvarlp.readers.tables._nearby_settings import table_source
 from cvarlp.readers.tables._page_selection import Chosen, choose_outcomes, choose_rewards
 from cvarlp.readers.tables._pages import open_pages
+from cvarlp.readers.tables._raw_table import Column, Page, RawTable, blank
 from cvarlp.readers.tables._records import plain_cell
 from cvarlp.readers.tables._rewards import joined
-from cvarlp.readers.tables._sheet import Column, Page, Sheet, blank
 from cvarlp.readers.tables._suspect_labels import TOTALS, says_total, warn_of_columns, warn_of_labels
 from cvarlp.readers.tables._values import read_label, read_labels, read_numbers
 from cvarlp.support._arguments import is_number, number, show, show_some
@@ -128,7 +128,7 @@ def _stated_settings(rows: Rows, chosen: Chosen, written: bool) -> tuple[Rows, d
     return rows, settings
 
 
-def _refuse_totals(table: Sheet) -> None:
+def _refuse_totals(table: RawTable) -> None:
     """Refuse a last row that has numbers but lacks a state or a next state, and has no label but a word for a sum."""
     if not table.length:
         return
@@ -173,7 +173,7 @@ def _number_or_name(rewards: Any, pages: list[Page]) -> Any:
     return rewards
 
 
-def _titles(table: Sheet, paying: Sheet, rows: Rows) -> Titles:
+def _titles(table: RawTable, paying: RawTable, rows: Rows) -> Titles:
     """The own names of the columns of a `table`. That of the reward or cost comes from the `paying` one."""
     state, action = (own_title(role, table.names.get(role)) for role in ("state", "action"))
     payoff = "".join(own_title(role, paying.names.get(role)) for role in PAYOFFS)
@@ -181,7 +181,7 @@ def _titles(table: Sheet, paying: Sheet, rows: Rows) -> Titles:
     return Titles(state, action, payoff, own_title("step", step) if not first else step, first)
 
 
-def _rows(table: Sheet, written: bool, quantities: Sequence[str]) -> tuple[Rows, Floats | None]:
+def _rows(table: RawTable, written: bool, quantities: Sequence[str]) -> tuple[Rows, Floats | None]:
     """The outcomes of a table, and their counts if it has no probabilities.
 
     With counts each probability is 1 for now, and with no column of rewards each reward is 0.
@@ -220,12 +220,12 @@ def _rows(table: Sheet, written: bool, quantities: Sequence[str]) -> tuple[Rows,
     return without_remainders(rows), count
 
 
-def _texts(table: Sheet, role: str) -> list[str]:
+def _texts(table: RawTable, role: str) -> list[str]:
     column = table.columns.get(role)
     return [value for value in column.values if isinstance(value, str)] if isinstance(column, Column) else []
 
 
-def _one_model(table: Sheet, chosen: Label) -> Sheet:
+def _one_model(table: RawTable, chosen: Label) -> RawTable:
     """The rows of the `chosen` model, in a table whose idoutcome column may hold several."""
     if "idoutcome" not in table.columns:
         if chosen is not None:

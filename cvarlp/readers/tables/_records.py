@@ -12,7 +12,7 @@ from cvarlp.model._table import check_size
 from cvarlp.readers._names import role_of
 from cvarlp.readers.tables._bytes import MAX_BYTES, check_bytes
 from cvarlp.readers.tables._header import MAY_BE_EMPTY, Schema
-from cvarlp.readers.tables._sheet import SAMPLE, Column, Header, Numbered, Page, Sheet
+from cvarlp.readers.tables._raw_table import SAMPLE, Column, Header, Numbered, Page, RawTable
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
 from cvarlp.support._types import Floats
@@ -38,7 +38,7 @@ class Frame(Page):
     def _best(self, schema: Schema) -> tuple[Header, int]:
         return Header(0, self._names, len(schema.missing(self._names)), self.above), 0
 
-    def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> Sheet:
+    def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> RawTable:
         return _typed(self._columns(positions), lambda row: self.place(row + 1))
 
     def first_cells(self, schema: Schema, names: Sequence[Any]) -> dict[Any, list[Any]]:
@@ -100,7 +100,7 @@ class Records(Page):
     def first_cells(self, schema: Schema, names: Sequence[Any]) -> dict[Any, list[Any]]:
         return {name: list(islice((r[name] for r in self._records if name in r), SAMPLE)) for name in names}
 
-    def table(self, schema: Schema) -> Sheet:
+    def table(self, schema: Schema) -> RawTable:
         columns: dict[str, list[Any]] = {}
         located: dict[tuple[Any, ...], dict[str, int]] = {}
         optional = self._optional(schema)
@@ -113,11 +113,11 @@ class Records(Page):
                     raise ModelError(f"{self.place(count)} has other columns than record 1")
             for role, position in located[keys].items():
                 columns.setdefault(role, []).append(values[position])
-        sheet = _typed(columns, lambda row: self.place(row + 1))
-        sheet.names = {role: keys[i] for keys, positions in located.items() for role, i in positions.items()}
+        table = _typed(columns, lambda row: self.place(row + 1))
+        table.names = {role: keys[i] for keys, positions in located.items() for role, i in positions.items()}
         read = {keys[i] for keys, positions in located.items() for i in positions.values()}
-        sheet.unread = [name for name in self._names if name not in read]
-        return sheet
+        table.unread = [name for name in self._names if name not in read]
+        return table
 
 
 def frame_page(name: str, frame: Any) -> Page:
@@ -197,15 +197,15 @@ def _setting(key: str, value: Any) -> list[Sequence[Any]]:
     return [entry if key in ("start", "terminal_value") and isinstance(entry, list) else [entry] for entry in value]
 
 
-def _typed(columns: Mapping[str, Any], place: Callable[[int], str]) -> Sheet:
-    """The sheet of columns whose cells have types."""
+def _typed(columns: Mapping[str, Any], place: Callable[[int], str]) -> RawTable:
+    """The table of columns whose cells have types."""
     coded = {role: _column(role, values, place) for role, values in columns.items()}
     # If even the probabilities are text, the types were lost on the way, and labels are read as in a CSV.
     chances = next((coded[role] for role in ("probability", "count") if role in coded), None)
     if chances is None and "next_state" in coded:  # A log has only its payoffs to tell by.
         chances = coded.get("reward", coded.get("cost"))
     textual = isinstance(chances, Column) and all(isinstance(value, str) for value in chances.values)
-    return Sheet(coded, place, textual=textual)
+    return RawTable(coded, place, textual=textual)
 
 
 def _column(role: str, values: Any, place: Callable[[int], str]) -> Column | Floats:

@@ -14,8 +14,8 @@ from cvarlp.readers._names import normal
 from cvarlp.readers._outcomes import UNPAID
 from cvarlp.readers.tables._header import PAYOFFS, Schema
 from cvarlp.readers.tables._matrix import Matrix, find_matrix, key
+from cvarlp.readers.tables._raw_table import Column, Page, RawTable, blank
 from cvarlp.readers.tables._records import Frame
-from cvarlp.readers.tables._sheet import Column, Page, Sheet, blank
 from cvarlp.readers.tables._values import read_label, read_labels, read_numbers
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
@@ -50,7 +50,7 @@ def mapping_page(rewards: Any, states: Sequence[Label]) -> Page:
 
 def wide_table(
     page: Page, schema: Schema, states: Sequence[Label], actions: Sequence[Label], title: str
-) -> Sheet | None:
+) -> RawTable | None:
     """The rewards in a table with a row for each state, and a column for each action or each next state."""
     of_states, of_actions = ({key(label) for label in labels} for labels in (states, actions))
     matrix = find_matrix(page, schema, lambda keys: of_states if keys and _within(keys, of_states, of_actions) else ())
@@ -68,7 +68,7 @@ def _within(keys: Any, states: set[str], actions: set[str]) -> bool:
     return bool(states.issuperset(keys) or (actions and 2 * len(actions.intersection(keys)) >= len(keys)))
 
 
-def _long(matrix: Matrix, role: str, payoff: str) -> Sheet:
+def _long(matrix: Matrix, role: str, payoff: str) -> RawTable:
     """A matrix of rewards as a table with one row for each. Its columns go by `role`."""
     lines, entries = [], []
     beside = {"state": matrix.labels} | ({"action": matrix.roles["action"]} if "action" in matrix.roles else {})
@@ -82,10 +82,10 @@ def _long(matrix: Matrix, role: str, payoff: str) -> Sheet:
         seen: dict[Any, int] = {}
         codes = np.array([seen.setdefault(entry[i], len(seen)) for entry in entries], np.int64)
         columns[name] = Column(list(seen), codes)
-    return Sheet(columns, lambda row: matrix.page.place(lines[row]), semicolons=matrix.semicolons)
+    return RawTable(columns, lambda row: matrix.page.place(lines[row]), semicolons=matrix.semicolons)
 
 
-def joined(rows: Rows, table: Sheet, name: str, chain: bool) -> Rows:
+def joined(rows: Rows, table: RawTable, name: str, chain: bool) -> Rows:
     """The rows, each with its reward from `table`. A `chain` takes the name of its one action from there."""
     payoff = "cost" if "cost" in table.columns else "reward"
     (values,) = read_numbers(table, [payoff])
@@ -125,7 +125,7 @@ def joined(rows: Rows, table: Sheet, name: str, chain: bool) -> Rows:
     return replace(rows, reward=values[first][found])
 
 
-def _indices(table: Sheet, role: str, labels: Sequence[Label]) -> Ints:
+def _indices(table: RawTable, role: str, labels: Sequence[Label]) -> Ints:
     """The model's index of each row's label. One table may have as text what the other has as a number."""
     own, (codes,) = read_labels(table, [role], False)
     index = index_of(labels)

@@ -7,7 +7,7 @@ from typing import Any
 
 from cvarlp.model._counts import checked_prior
 from cvarlp.model._rows import Titles, checked_titles
-from cvarlp.readers.tables._sheet import Numbered, blank, is_comment, trimmed
+from cvarlp.readers.tables._raw_table import Numbered, blank, is_comment, trimmed
 from cvarlp.readers.tables._values import read_label, read_number
 from cvarlp.support._arguments import show
 from cvarlp.support._csv import cell as as_cell

@@ -13,7 +13,7 @@ import numpy as np
 
 from cvarlp.model._labels import from_json, number_labels, plain
 from cvarlp.model._rows import also_wrong
-from cvarlp.readers.tables._sheet import Column, Sheet
+from cvarlp.readers.tables._raw_table import Column, RawTable
 from cvarlp.readers.tables._suspect_labels import is_error
 from cvarlp.support._arguments import scalar, show
 from cvarlp.support._csv import JSON
@@ -48,28 +48,28 @@ class Uncalculated:
         )
 
 
-def read_numbers(sheet: Sheet, roles: Sequence[str]) -> list[Floats]:
+def read_numbers(table: RawTable, roles: Sequence[str]) -> list[Floats]:
     """Parse number columns together, since one file has one decimal mark."""
     texts = [
         (role, column, code, *_without_currency(value))
         for role in roles
-        if isinstance(column := sheet.columns[role], Column)
+        if isinstance(column := table.columns[role], Column)
         for code, value in enumerate(column.values)
         if isinstance(value, str)
     ]
-    _check_currencies(sheet, [(role, column, code, sign) for role, column, code, _, sign in texts if sign])
+    _check_currencies(table, [(role, column, code, sign) for role, column, code, _, sign in texts if sign])
     marks = {_mark(text, role == "probability"): (column, code) for role, column, code, text, _ in texts[::-1]}
     if "," in marks and "." in marks:
         rows = [marks[mark][0].first_row(marks[mark][1]) for mark in ",."]
-        raise ModelError(f"{sheet.place(rows[0])} has a decimal comma, but {sheet.place(rows[1])} a decimal point")
+        raise ModelError(f"{table.place(rows[0])} has a decimal comma, but {table.place(rows[1])} a decimal point")
     mark = "," if "," in marks else "." if "." in marks else None
 
     def parse(value: Any) -> float:
-        return read_number(value, mark, sheet.semicolons)
+        return read_number(value, mark, table.semicolons)
 
     return [
-        np.array(parse_each(sheet, role, column, parse), float)[column.codes]
-        if isinstance(column := sheet.columns[role], Column)
+        np.array(parse_each(table, role, column, parse), float)[column.codes]
+        if isinstance(column := table.columns[role], Column)
         else column
         for role in roles
     ]
@@ -121,21 +121,21 @@ def read_label(value: Any, textual: bool = True, escaped: bool = False) -> Label
     return text if number is None else number
 
 
-def read_labels(sheet: Sheet, roles: Sequence[str], escaped: bool) -> tuple[tuple[Label, ...], list[Ints]]:
+def read_labels(table: RawTable, roles: Sequence[str], escaped: bool) -> tuple[tuple[Label, ...], list[Ints]]:
     """Parse and number columns that share their labels."""
-    columns = [column for role in roles if isinstance(column := sheet.columns[role], Column)]
+    columns = [column for role in roles if isinstance(column := table.columns[role], Column)]
     numbered = all(isinstance(column.values, np.ndarray) for column in columns)
 
     def labels_in(role: str, column: Column) -> Any:
         if numbered:
             return column.values
-        if _plain_integers(column.values, sheet.textual):
+        if _plain_integers(column.values, table.textual):
             return list(map(int, column.values))
-        return parse_each(sheet, role, column, lambda value: read_label(value, sheet.textual, escaped))
+        return parse_each(table, role, column, lambda value: read_label(value, table.textual, escaped))
 
     parsed = [labels_in(role, column) for role, column in zip(roles, columns, strict=True)]
     if not (escaped or numbered) and any(set(map(type, labels)) != {int} for labels in parsed):
-        _check_spellings(sheet, columns, parsed)
+        _check_spellings(table, columns, parsed)
         parsed = _one_form(parsed)
     labels, indices = number_labels(*parsed)
     return labels, [
@@ -163,11 +163,11 @@ def _without_currency(value: str) -> tuple[str, str]:
     return "0" if currency and text == "-" else text, _SAME_CURRENCY.get(currency, currency)
 
 
-def _check_currencies(sheet: Sheet, cells: Sequence[tuple[str, Column, int, str]]) -> None:
+def _check_currencies(table: RawTable, cells: Sequence[tuple[str, Column, int, str]]) -> None:
     for role, column, code, sign in cells:
         if (pure := role in ("probability", "count")) or sign != cells[0][3]:
             problem = "has a currency" if pure else f"is in {sign}, but others are in {cells[0][3]}"
-            raise ModelError(f"{sheet.place(column.first_row(code))}: the {role} {show(column.values[code])} {problem}")
+            raise ModelError(f"{table.place(column.first_row(code))}: the {role} {show(column.values[code])} {problem}")
 
 
 def _plain_integers(values: Sequence[Any] | Ints, textual: bool) -> bool:
@@ -176,7 +176,7 @@ def _plain_integers(values: Sequence[Any] | Ints, textual: bool) -> bool:
     return kinds in ({int}, {np.int64}) or (textual and kinds == {str} and all(map(_PLAIN_INTEGER.fullmatch, values)))
 
 
-def parse_each(sheet: Sheet, role: str, column: Column, parse: Callable[[Any], Any]) -> list[Any]:
+def parse_each(table: RawTable, role: str, column: Column, parse: Callable[[Any], Any]) -> list[Any]:
     """Parse each distinct cell of a column. The error is about the first bad one, and says where the others are."""
     parsed, problems = [], {}
     for code, value in enumerate(column.values):
@@ -188,7 +188,7 @@ def parse_each(sheet: Sheet, role: str, column: Column, parse: Callable[[Any], A
         wrong = np.flatnonzero(np.isin(column.codes, list(problems)))
         wrong = wrong if len(wrong) else np.zeros(1, np.int64)  # A matrix may have a column that no outcome uses.
         problem = problems.get(column.codes[wrong[0]], problems[min(problems)])
-        raise ModelError(f"{sheet.place(int(wrong[0]))}: the {role} {problem}{also_wrong(wrong, sheet.place)}")
+        raise ModelError(f"{table.place(int(wrong[0]))}: the {role} {problem}{also_wrong(wrong, table.place)}")
     return parsed
 
 
@@ -202,7 +202,7 @@ def _numeric(text: str) -> int | float | None:
     return int(exact) if exact == int(exact) else plain(float(exact))
 
 
-def _check_spellings(sheet: Sheet, columns: Sequence[Column], parsed: Sequence[Sequence[Label]]) -> None:
+def _check_spellings(table: RawTable, columns: Sequence[Column], parsed: Sequence[Sequence[Label]]) -> None:
     """Refuse 7 beside "07", and 1.1 beside 1.10: they may be one label or two."""
     first: dict[Any, tuple[Any, Any]] = {}
     for column, labels in zip(columns, parsed, strict=True):
@@ -214,7 +214,7 @@ def _check_spellings(sheet: Sheet, columns: Sequence[Column], parsed: Sequence[S
                 other, written = first.setdefault(number, (spelling, value))
                 if other != spelling and not (isinstance(label, str) and str(number) not in (label, str(other))):
                     raise ModelError(
-                        f"{sheet.place(column.first_row(code))}: {show(value)} and {show(written)} "
+                        f"{table.place(column.first_row(code))}: {show(value)} and {show(written)} "
                         "may be one label or two; spell them alike, or clearly apart"
                     )
 

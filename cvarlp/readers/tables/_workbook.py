@@ -11,7 +11,7 @@ from typing import Any
 from xml.parsers import expat
 
 from cvarlp.readers.tables._header import MOST_TITLE_ROWS
-from cvarlp.readers.tables._sheet import Header, Numbered, Page, Sheet, gather, trimmed
+from cvarlp.readers.tables._raw_table import Header, Numbered, Page, RawTable, gather, trimmed
 from cvarlp.readers.tables._values import Uncalculated
 from cvarlp.support._arguments import show
 from cvarlp.support._errors import ModelError
@@ -87,7 +87,7 @@ class _Worksheet(Page):
                 warn(f"{self.place(line)}: {by_column[next(iter(suspect))]}")
                 return
 
-    def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> Sheet:
+    def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> RawTable:
         needed, width = set(positions.values()), len(trimmed(header.cells))
 
         def is_aside(i: int, cell: Any) -> bool:
@@ -98,9 +98,9 @@ class _Worksheet(Page):
             (line, [None if is_aside(i, cell) else cell for i, cell in enumerate(cells)])
             for line, cells in self._below(header, reading)
         )
-        sheet = gather(self, header, positions, rows)
+        table = gather(self, header, positions, rows)
         self.used(header.line, needed)
-        return sheet
+        return table
 
     def _rows(self) -> Iterator[Numbered]:
         rows = enumerate(self._cells(), 1)

@@ -31,7 +31,7 @@ class Column(NamedTuple):
 
 
 @dataclass
-class Sheet:
+class RawTable:
     """One table as columns of cells, by role. A column of labels may hold values that no row uses."""
 
     columns: dict[str, Column | Floats]
@@ -49,7 +49,7 @@ class Sheet:
         column = next(iter(self.columns.values()))
         return len(column.codes if isinstance(column, Column) else column)
 
-    def only(self, kept: Ints) -> "Sheet":
+    def only(self, kept: Ints) -> "RawTable":
         columns: dict[str, Column | Floats] = {}
         for role, column in self.columns.items():
             if isinstance(column, Column):
@@ -94,17 +94,17 @@ class Page:
         """The row that comes closest to naming the columns of `schema`."""
         return self._best(schema)[0]
 
-    def table(self, schema: Schema) -> Sheet:
+    def table(self, schema: Schema) -> RawTable:
         """The columns of `schema`. Raises `ModelError` if the page lacks one."""
         header, reading = self._best(schema)
         if header.missing:
             self.explain()
         positions = schema.locate(self.place(header.line), header.cells)
-        sheet = self._collect(header, positions, reading)
-        sheet.semicolons = self.semicolons(reading)
-        sheet.names = {role: header.cells[i] for role, i in positions.items()}
-        sheet.unread = [cell for i, cell in enumerate(header.cells) if i not in positions.values() and not blank(cell)]
-        return sheet
+        table = self._collect(header, positions, reading)
+        table.semicolons = self.semicolons(reading)
+        table.names = {role: header.cells[i] for role, i in positions.items()}
+        table.unread = [cell for i, cell in enumerate(header.cells) if i not in positions.values() and not blank(cell)]
+        return table
 
     def first_cells(self, schema: Schema, names: Sequence[Any]) -> dict[Any, list[Any]]:
         """The first few cells of the columns with these names."""
@@ -127,7 +127,7 @@ class Page:
     def used(self, first: int, columns: set[int]) -> None:
         """Warn of what may be wrong with the cells of these columns below line `first`, such as a stale formula."""
 
-    def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> Sheet:
+    def _collect(self, header: Header, positions: Mapping[str, int], reading: int) -> RawTable:
         return gather(self, header, positions, self._below(header, reading))
 
     def _below(self, header: Header, reading: int) -> Iterator[Numbered]:
@@ -161,7 +161,7 @@ def _find_header(rows: Iterator[Numbered], schema: Schema) -> Header:
     return best
 
 
-def gather(page: Page, header: Header, positions: Mapping[str, int], rows: Iterable[Numbered]) -> Sheet:
+def gather(page: Page, header: Header, positions: Mapping[str, int], rows: Iterable[Numbered]) -> RawTable:
     """Collect the rows below a header."""
     # A row may end before a cell that may be left empty, such as its step.
     width, needed = len(trimmed(header.cells)), max(i for role, i in positions.items() if role not in MAY_BE_EMPTY) + 1
@@ -196,7 +196,7 @@ def gather(page: Page, header: Header, positions: Mapping[str, int], rows: Itera
     columns: dict[str, Column | Floats] = {
         role: Column(list(seen[i + shift]), np.array(codes[i + shift], np.int64)) for role, i in positions.items()
     }
-    return Sheet(columns, lambda row: page.place(lines[row]), comments=comments)
+    return RawTable(columns, lambda row: page.place(lines[row]), comments=comments)
 
 
 def _uneven(place: str, count: int, width: int) -> ModelError:
