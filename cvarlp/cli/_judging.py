@@ -15,14 +15,17 @@ from cvarlp.cli._review import (
     load_policy,
     objectives_of,
     print_judged,
+    seconds_until,
     work_options,
 )
-from cvarlp.evaluation._evaluate import evaluate
-from cvarlp.model._mdp import notes_of
+from cvarlp.evaluation._evaluate import quantity_means
+from cvarlp.evaluation._given_policy import plan_for
+from cvarlp.model._mdp import model_of, notes_of
 from cvarlp.risk._arguments import objective
 from cvarlp.support._arguments import printable
 from cvarlp.support._digits import Digits
 from cvarlp.support._errors import Interrupted, SolveError
+from cvarlp.support._task import Limits
 from cvarlp.tradeoffs._frontier import frontier
 
 
@@ -33,20 +36,27 @@ def run_evaluate(args: argparse.Namespace) -> int:
     for chosen in judged_by:
         left = args.time_limit and min(max(until - time.perf_counter(), 1e-3), args.time_limit)
         results.append(figures(mdp, policy, chosen, tol=args.tol, time_limit=left, **work_options(args)))
-    has_means = mdp.quantities and math.isfinite(results[0]["mean"])
-    means = evaluate(mdp, policy, 1, **work_options(args)).quantities if has_means else {}
+    means, stopped = {}, None
+    if mdp.quantities and math.isfinite(results[0]["mean"]):
+        limits = Limits(seconds_until(until), **work_options(args))
+        try:
+            means = quantity_means(model_of(mdp), plan_for(mdp, policy), mdp.quantities, limits)
+        except (SolveError, Interrupted) as error:
+            stopped = error  # The figures so far are not lost.
     if not args.json:
         print_model(mdp)
         print_judged(results)
         for name, mean in means.items():
             print(f"its mean {printable(name)} is {mean:.6g}")
-    review = Review.of(args, mdp, policy, other, judged_by, until)
+    review = None if stopped else Review.of(args, mdp, policy, other, judged_by, until)
     if args.json:
         facts = {"sense": mdp.sense, "notes": notes_of(mdp), "results": results}
-        print_json(facts | ({"quantities": means} if means else {}) | review.for_json())
-    else:
+        print_json(facts | ({"quantities": means} if means else {}) | (review.for_json() if review else {}))
+    elif review:
         review.print()
-    return 0
+    if stopped:
+        say(stopped)
+    return 1 if stopped else 0
 
 
 def run_frontier(args: argparse.Namespace) -> int:

@@ -64,6 +64,7 @@ def run_solve(args: argparse.Namespace) -> int:
         solution, stopped = error.solution, error
         solution = solution_of(solution) if isinstance(solution, ConstrainedSolution) else solution
     seconds = time.perf_counter() - began
+    means = {} if stopped or objective else _quantities(solution, until)
     if args.baseline and not stopped:
         try:
             baseline = risk_neutral(mdp, objective or args.alpha, time_limit=seconds_until(until), **limits)
@@ -75,7 +76,6 @@ def run_solve(args: argparse.Namespace) -> int:
         results = [target_figures(solution, baseline)]
     else:
         results = [_result(solution.at(alpha), baseline) for alpha in args.alpha]
-    means = {} if stopped or objective else _quantities(solution)
     review = None
     if not stopped and (other or counts_of(mdp)):
         try:
@@ -126,13 +126,17 @@ def _best_mean(mdp: MDP, args: argparse.Namespace) -> ConstrainedSolution:
     return search(mdp, args.alpha[0], args.cvar_limit, max_memory=args.max_memory, progress=True, **options)
 
 
-def _quantities(solution: Solution) -> dict[str, Likely]:
-    """The mean of each quantity under the solution's policy."""
-    answer, means = answer_of(solution), list[Likely]()
-    if solution.mdp.quantities:
-        plan = plan_of(answer.model, answer.controller)
-        means = Task(*answer.limits).attempt(lambda task: likely_means(answer.model, plan, task, MEAN_WORK)) or []
-    return dict(zip(solution.mdp.quantities, means, strict=False))
+def _quantities(solution: Solution, until: float) -> dict[str, Likely]:
+    """The mean of each quantity under the solution's policy, if they are found by `until`."""
+    if not solution.mdp.quantities:
+        return {}
+    answer = answer_of(solution)
+    plan = plan_of(answer.model, answer.controller)
+    task = Task(*answer.limits._replace(time_limit=seconds_until(until)))
+    if (means := task.attempt(lambda task: likely_means(answer.model, plan, task, MEAN_WORK))) is None:
+        say("the means of the quantities are left out, since they did not fit in the time or the memory allowed")
+        return {}
+    return dict(zip(solution.mdp.quantities, means, strict=True))
 
 
 def _result(solution: Solution, baseline: Evaluation | None) -> dict[str, Any]:

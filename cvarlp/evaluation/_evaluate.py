@@ -13,8 +13,10 @@ from cvarlp.evaluation._given_policy import in_labels, plan_for
 from cvarlp.evaluation._judge import Judge
 from cvarlp.evaluation._missing import Missing, judge_or_missing
 from cvarlp.evaluation.distribution._atoms import Interval
+from cvarlp.evaluation.distribution._plan import Plan
 from cvarlp.evaluation.distribution._quantities import Likely, likely_means
 from cvarlp.model._mdp import MDP, model_of
+from cvarlp.model._model import Model
 from cvarlp.policy._policy import proved_of
 from cvarlp.risk._arguments import given_objective, objectives, tail_mass
 from cvarlp.risk._arguments import objective as _one_alpha
@@ -69,19 +71,9 @@ class Evaluation:
         or a `ModelWarning` gives the wider bracket that holds it. It is NaN for a total on which no bound is found,
         such as one that never stops growing, and for a policy that may miss its goal.
         """
-        judge, means = self._judge, list[Likely]()
-        if isinstance(judge, Missing):
+        if isinstance(judge := self._judge, Missing):
             return dict.fromkeys(self._names, math.nan)
-        with Task(*self._limits) as task, task.guard():
-            means = likely_means(judge.model, judge.plan, task)
-        task.finish(None, " (while finding the means of the quantities)")
-        for name, (value, (lower, upper), _, is_narrow) in zip(self._names, means, strict=True):
-            if not (is_narrow or math.isnan(value)):
-                warn(
-                    f"the mean of {_arguments.show(name)} is estimated at {value:.7g}, and is only certain to lie in "
-                    f"[{lower!r}, {upper!r}]; simulate gives a second estimate"
-                )
-        return {name: mean.value for name, mean in zip(self._names, means, strict=True)}
+        return quantity_means(judge.model, judge.plan, self._names, self._limits)
 
     @cached_property
     def var(self) -> tuple[float, float]:
@@ -238,6 +230,21 @@ def evaluate(
             "give a tol to work for, or use simulate"
         )
     return result
+
+
+def quantity_means(model: Model, plan: Plan, names: tuple[str, ...], limits: Limits) -> dict[str, float]:
+    """`Evaluation.quantities`, for a plan that is known to arrive."""
+    means = list[Likely]()
+    with Task(*limits) as task, task.guard():
+        means = likely_means(model, plan, task)
+    task.finish(None, " (while finding the means of the quantities)")
+    for name, (value, (lower, upper), _, is_narrow) in zip(names, means, strict=True):
+        if not (is_narrow or math.isnan(value)):
+            warn(
+                f"the mean of {_arguments.show(name)} is estimated at {value:.7g}, and is only certain to lie in "
+                f"[{lower!r}, {upper!r}]; simulate gives a second estimate"
+            )
+    return {name: mean.value for name, mean in zip(names, means, strict=True)}
 
 
 def _evaluation(

@@ -5,6 +5,7 @@ import pytest
 
 from cvarlp.cli._main import main
 from cvarlp.evaluation.distribution._quantities import Likely
+from cvarlp.support._task import Stop
 
 TABLE = str(Path(__file__).parents[2] / "examples" / "treatment.csv")
 WARD = [TABLE, "--column", "step=Age", "--weight", "QALYs=1", "--quantity", "Cost", "--start", "mild", "--horizon", "4"]
@@ -40,6 +41,24 @@ def test_what_cannot_be_done_is_said(more, status, message, capsys):
 
 @pytest.mark.parametrize(("exact", "figure"), [(True, "1234.57"), (False, "about 1230")])
 def test_an_estimated_mean_is_printed_as_one(exact, figure, monkeypatch, capsys):
-    monkeypatch.setattr("cvarlp.cli._solve.likely_means", lambda *_: [Likely(1234.567, is_exact=exact)])
+    monkeypatch.setattr("cvarlp.cli._solve.likely_means", lambda *_: [Likely(1234.567, is_exact=exact)] * 2)
     assert main(["solve", *WARD, "--alpha", "1"]) == 0
     assert f"the policy's mean Cost is {figure}\n" in capsys.readouterr().out
+
+
+def test_the_means_of_the_quantities_keep_to_the_time_limit(tmp_path, monkeypatch, capsys):
+    def slow(model, plan, task, *_):
+        given.append(task.limits.time_limit)
+        raise Stop("the time limit ran out")
+
+    saved, given, asked = str(tmp_path / "plan.npz"), [], ["--alpha", "1", "--time-limit", "1000", "--json"]
+    assert main(["solve", *WARD, *asked, "--save", saved]) == 0
+    means = json.loads(capsys.readouterr().out)["quantities"]
+    assert main(["evaluate", TABLE, saved, *WARD[1:], *asked]) == 0
+    assert json.loads(capsys.readouterr().out)["quantities"] == pytest.approx(means)
+    monkeypatch.setattr("cvarlp.cli._solve.likely_means", slow)
+    monkeypatch.setattr("cvarlp.evaluation._evaluate.likely_means", slow)
+    for command, status in (["solve", TABLE], 0), (["evaluate", TABLE, saved], 1):
+        assert main([*command, *WARD[1:], *asked]) == status and given.pop() < 1000
+        out, err = capsys.readouterr()
+        assert json.loads(out)["results"] and "quantities" not in json.loads(out) and "means of the quantities" in err
