@@ -48,6 +48,7 @@ def run_solve(args: argparse.Namespace) -> int:
         raise ModelError("a limit goes with the CVaR, and not with --target or --var")
     if constrained and (args.plot or len(args.alpha) > 1):
         raise ModelError("a plan under a limit is for one alpha, so it takes neither several nor --plot")
+    _mention_unused(args)
     # A plot shows small alphas too, so they are solved for.
     more = [_PLOT_ALPHA] if args.plot and not any(0 < a <= _PLOT_ALPHA for a in args.alpha) else []
     alphas, options["objective"] = None if objective else args.alpha + more, objective
@@ -110,6 +111,21 @@ def run_solve(args: argparse.Namespace) -> int:
     if stopped:
         say(stopped)
     return 2 if isinstance(stopped, ModelError) else 1 if stopped else 0
+
+
+def _wants_workbook(args: argparse.Namespace) -> bool:
+    return Path(args.policy or "").suffix.lower() == ".xlsx"
+
+
+def _mention_unused(args: argparse.Namespace) -> None:
+    """Warn of the options that word a file which was not asked for."""
+    if args.report:
+        return
+    if args.title is not None and not _wants_workbook(args):
+        say("warning: --title has no effect without --report or --policy FILE.xlsx")
+    for option, text in ("--unit", args.unit), ("--compare-name", args.compare_name):
+        if text is not None:
+            say(f"warning: {option} has no effect without --report")
 
 
 def _title(args: argparse.Namespace) -> str:
@@ -183,7 +199,7 @@ def _middle(lower: float, upper: float) -> float | None:
 def _write_outputs(args: argparse.Namespace, solution: Solution, complete: bool) -> None:
     if args.save:
         solution.save(args.save)
-    if args.policy and Path(args.policy).suffix.lower() == ".xlsx":
+    if _wants_workbook(args):
         write_plan(solution.mdp, solution.policy, args.policy, title=_title(args), progress=True)
     elif args.policy:
         solution.policy.to_csv(args.policy)

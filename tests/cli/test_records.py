@@ -132,3 +132,15 @@ def test_the_report_names_the_compared_plan(run):
     assert run(f"{line} --compare pump.xlsx --draws 2")[0] == 0
     page = Path("plan.html").read_text(encoding="utf-8")
     assert "this plan beat “Today” in" in page and "The gain over “Today”" in page
+
+
+@pytest.mark.parametrize(
+    ("options", "unused"),
+    [
+        ("--title A --unit B --policy plan.csv", ["--title", "--unit"]),
+        ("--title A --compare pump.xlsx --compare-name B --policy plan.xlsx", ["--compare-name"]),
+    ],
+)
+def test_an_option_that_nothing_uses_is_mentioned(run, options, unused):
+    status, _, err = run(f"solve {MODEL} --alpha 0.1 {options}")
+    assert status == 0 and [line.split()[2] for line in err.splitlines() if "has no effect" in line] == unused
