@@ -100,6 +100,7 @@ def solutions(path):
     for mdp, bins in (samples.TRUE, None), (samples.TRUE, 4), (ending.replace(horizon=2), 4), (loops, None):
         cvarlp.solve(mdp, 0.5, bins=bins, threads=1).save(path)
         yield unzipped(path.read_bytes())
+    yield from (unzipped(sample.read_bytes()) for sample in sorted(ROOT.glob("tests/data/*.npz")))
 
 
 def read_table(path):

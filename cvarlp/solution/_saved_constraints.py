@@ -24,6 +24,8 @@ def pack_constraints(constraints: Constraints) -> Packed:
 
 
 def unpack_constraints(archive: Archive, mdp: MDP) -> Constraints:
+    if archive.header["version"] < 4:  # The checker would take the curves for those of that version.
+        raise ValueError("its constraints do not fit its version")
     stated, core = archive.header["constraints"], model_of(mdp).core
     limits = limits_of(mdp.quantities, stated["mean_at_most"], stated["mean_at_least"])
     floor, cvar, mean = (None if stated[key] is None else number(key, stated[key]) for key in ("floor", "cvar", "mean"))

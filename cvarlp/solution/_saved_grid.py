@@ -1,6 +1,5 @@
 """A certificate on a grid as arrays, and back. `docs/formats.md` describes each array."""
 
-import math
 from typing import Any
 
 from cvarlp.model._model import Model
@@ -10,7 +9,7 @@ from cvarlp.solution._saved_windows import pack_windows, unpack_windows
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.solvers.grid._problem import CertifiedValues
 from cvarlp.solvers.grid._proof import GridProof
-from cvarlp.support._arguments import whole
+from cvarlp.support._arguments import number, whole
 from cvarlp.support._rounding import FINEST_STEP
 
 
@@ -42,14 +41,15 @@ def unpack_budget_grid(stated: dict[str, Any], model: Model) -> Grid:
 
 
 def _grid(header: dict[str, Any], model: Model, top: int) -> Grid:
-    step, shift = float(header["step"]), float(header["shift"])
+    step, shift = number("the grid's step", header["step"]), number("the grid's shift", header["shift"])
     if "origin" not in header:
         grid = Grid(top, step, shift, model.discount, False)
         if top < 1 or model.horizon or grid != Grid.covering(*model.reward_range, model.discount, 2 * top, False):
             raise ValueError("the grid does not cover the model's returns")
         return grid
-    grid = Grid.starting_at(float(header["origin"]), step, top, model.discount, bool(header["whole"]))
-    spaced = FINEST_STEP / 2 * abs(grid.origin) < step < math.inf
+    origin = number("the grid's origin", header["origin"])
+    grid = Grid.starting_at(origin, step, top, model.discount, bool(header["whole"]))
+    spaced = FINEST_STEP / 2 * abs(origin) < step
     if top < 1 or not spaced or shift != grid.shift or (grid.whole and model.discount < 1):
         raise ValueError("the grid's origin, step and shift do not agree")
     return grid

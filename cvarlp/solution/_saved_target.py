@@ -11,6 +11,7 @@ from cvarlp.solution._saved_rule import unpack_controller
 from cvarlp.solvers._proof import Bracket
 from cvarlp.solvers.targets._answer import Certificate, TargetAnswer, may_miss
 from cvarlp.solvers.targets._scale import Scale
+from cvarlp.support._arguments import whole
 from cvarlp.support._task import Task
 
 KIND = "chances"
@@ -23,7 +24,9 @@ def pack_target(answer: TargetAnswer) -> Packed:
 
 
 def unpack_target(archive: Archive, model: Model) -> TargetAnswer:
-    header, unit = archive.header, Fraction(*archive.header["unit"])
+    header = archive.header
+    numerator, denominator = (whole("the unit", part, 1) for part in header["unit"])
+    unit = Fraction(numerator, denominator)
     if header["objective"] not in ("target", "var") or model.discount < 1 or not float(unit) > 0:
         raise ValueError("its objective does not fit its model")
     objective = Target(header["level"]) if header["objective"] == "target" else VaR(header["alpha"])

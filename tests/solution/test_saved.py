@@ -138,6 +138,24 @@ def test_any_damaged_array_is_refused(tmp_path, options):
 
 
 @pytest.mark.parametrize(
+    ("name", "entries"),
+    [
+        ("fitted-5", {"step": "1.0"}),
+        ("fitted-5", {"shift": "0.0"}),
+        ("fitted-5", {"origin": "-15.0"}),
+        ("grid-1", {"shift": "0.0"}),
+        ("limited-6", {"version": 2}),
+        ("target-7", {"unit": ["1e999999"]}),
+    ],
+)
+def test_a_damaged_header_is_refused_before_the_checker_reads_it(name, entries, tmp_path):
+    (path := tmp_path / "plan.npz").write_bytes((DATA / f"{name}.npz").read_bytes())
+    rewrite(path, edit_header(**entries))
+    with pytest.raises(cvarlp.ModelError, match=r"is damaged: (the grid's|its constraints|the unit)"):
+        cvarlp.check(path)
+
+
+@pytest.mark.parametrize(
     "change",
     [edit_header(discount=None), *(lambda arrays, z=z: arrays.update(initial_budget=z) for z in (1e308, -1e308))],
 )
