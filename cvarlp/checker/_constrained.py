@@ -61,13 +61,13 @@ def _under_limits(saved: Saved, constraints: Constraints, levels: list[Any], sto
     """The greatest over the budgets of the least over the prices."""
     is_mean, share, bounds, rows = saved.alpha == 1 or saved.weight == 1, 1 - saved.weight, [], []
     amounts = [_amounts(saved, limit) for limit in constraints.limits]
-    # A policy that beats the stored bound has a mean above it.
-    steps = saved.most_steps(saved.number(stored))
     for solve in constraints.priced:
         if is_mean != ("values" in solve.arrays) or not saved.alpha:
             raise Flaw("its priced solves are not those of its objective")
         own, terms = _at_prices(saved, amounts, solve, None), saved.number(np.array(solve.prices)) * levels
         offset = terms.sum() + (len(terms) + 8) * saved.unit * np.abs(terms).sum()
+        # A policy that beats the stored bound has a mean above it.
+        steps = saved.most_steps(saved.number(stored), idles=(own.idle & ~own.needless).any())
         if is_mean:
             value, error = _priced_mean(own)
             bounds.append(value + offset + error * steps + 4 * saved.unit * (abs(value) + abs(offset)))
@@ -88,7 +88,7 @@ def _over_a_floor(saved: Saved, constraints: Constraints, _: list[Any], stored: 
     if constraints.floor is None or not 0 < saved.alpha < 1 or any("values" in s.arrays for s in constraints.priced):
         raise Flaw("its priced solves are not those of its objective")
     floor, mean = saved.number(constraints.floor), value_bounds(saved, "mean", False)[1]
-    steps = saved.most_steps(saved.number(max(stored, constraints.floor)))
+    steps = saved.most_steps(saved.number(max(stored, constraints.floor)), idles=False)
     curves = [PricedCurves(_at_prices(saved, [], solve, solve.premium)) for solve in constraints.priced]
 
     def at(budgets: Any) -> Any:

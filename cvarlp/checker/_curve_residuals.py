@@ -79,8 +79,7 @@ class Residuals:
     def _comparisons(self, step: int, rule: Rule | None) -> list[Comparisons]:
         """By stage, the residuals that count: of every pair, or of those that the rule takes."""
         if rule is None:
-            # Leaving out its idle steps makes no policy worse, unless those earn a bonus.
-            pairs = np.flatnonzero(~(self.saved.idle & (sum(self.saved.bonus) <= 0)))
+            pairs = np.flatnonzero(~self.saved.needless)
             states = _everywhere(pairs, self.saved.owner[pairs])
         else:
             states = self._entries(step, rule)

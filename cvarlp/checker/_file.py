@@ -90,6 +90,11 @@ class Saved:
                 size = size + np.add.reduceat(np.abs(terms), self.outcomes[:-1])
         return bonus, (2 * self.width + len(prices) + 8) * self.unit * size
 
+    @cached_property
+    def needless(self) -> Any:
+        """By pair, whether it is idle and earns no bonus. Leaving out such steps makes no policy worse."""
+        return self.idle & (sum(self.bonus) <= 0)
+
     def total(self, errors: list[Any]) -> Any:
         """The discounted sum of one error for each step. With no horizon there is one error, made at every step."""
         if not self.horizon:

@@ -88,8 +88,8 @@ class Dual:
         proof = prove(core, extremes, [chosen], tolerance, task, near=prices.nearest(price))
         task.check()
         assert proof is not None
-        # A policy that meets the constraint has a mean of at least the level.
-        error = proof.above * (1 if extremes.clock is None else extremes.clock.steps(self.level))
+        # A policy that meets the constraint has a mean of at least the level, and does better if it never idles.
+        error = proof.above * (1 if extremes.clock is None else extremes.clock.busy.steps(self.level))
         self._tries[price], self._whole = self._tries[price] + 1, proof.network.whole
         solved = self.alpha / chosen.premium if weight else math.inf
         self.solves[price] = Priced(solved, self.alpha, *proof.at_start, error)

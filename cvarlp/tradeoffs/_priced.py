@@ -10,6 +10,7 @@ over the prices tried. For the mean alone there is no budget, and g is the best 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from cvarlp.solvers.curves._network import Bonus
 from cvarlp.solvers.curves._proof import AtStart, CurveProof
 from cvarlp.solvers.curves._prove import prove
 from cvarlp.solvers.curves._tolerance import Tolerance
+from cvarlp.solvers.extremes._clock import Clock
 from cvarlp.solvers.extremes._extremes import Extremes, solve_extremes
 from cvarlp.support._rounding import CLIP_MARGIN, allowance
 from cvarlp.support._task import Task
@@ -121,6 +123,15 @@ class PricedSolves:
         self.bans = {i: Ban.of(model, self.amounts[i], task) for i, limit in enumerate(limits) if is_ban(model, limit)}
         for i, ban in self.bans.items():
             self.amounts[i] = ban.charged(model, self.amounts[i])
+
+    @cached_property
+    def _clock(self) -> Clock | None:
+        """The clock for the policies that have to be bounded. They never idle, unless that helps to meet a limit."""
+        model, clock = self.model, self.extremes.clock
+        if clock is None or model.reduction is None:
+            return clock
+        idle = np.isin(model.table.outcome_pair, model.reduction.pair[model.core.table.idle()])
+        return clock if any((amounts[idle] < 0).any() for amounts in self.amounts) else clock.busy
 
     def _by_pair(self, amounts: Floats) -> tuple[Floats, Floats]:
         """By pair of the core, the mean of some amounts, and the mean of their sizes."""
@@ -228,6 +239,6 @@ class PricedSolves:
             lambda z: np.array([self.row(s, z, True, margin) for s in solves]), np.concatenate(knots), whole
         )
         # A policy that beats the bound has a mean above it, which limits its steps.
-        steps = 1.0 if self.extremes.clock is None else self.extremes.clock.steps(bound)
+        steps = 1.0 if self._clock is None else self._clock.steps(bound)
         error = self.gain * max(solve.error for solve in solves) * steps * (1 + CLIP_MARGIN)
         return min(bound + error + allowance(0, abs(bound)), self._mean.upper), budget

@@ -329,3 +329,33 @@ def test_a_limit_where_the_way_out_of_a_free_loop_goes_by_the_budget(tmp_path):
     assert low <= solution.upper and solution.lower <= high and hours.mean() <= 0.5 + 4 * hours.std() / 100_000**0.5
     solution.save(tmp_path / "plan.npz")
     assert cvarlp.check(tmp_path / "plan.npz")
+
+
+def detour(*more):
+    """The cheap way uses fuel, and the other does not."""
+    rows = [(0, "drive", 1, 0.5, 1.3, 1), (0, "drive", 0, 0.5, 1.1, 1), (0, "walk", 1, 1, 7.7, 0), *more]
+    return cvarlp.from_outcomes(rows, quantities=["fuel"], start=0, goal=1, sense="cost")
+
+
+@pytest.mark.parametrize(("alpha", "most"), [(0.5, 0), (0.5, 1), (1, 1)])
+def test_an_idle_action_that_costs_next_to_nothing_leaves_a_limited_bracket_narrow(alpha, most, tmp_path):
+    plain, idle = (
+        cvarlp.solve(mdp, alpha, mean_at_most={"fuel": most}, tol=0.01)
+        for mdp in (detour(), detour((0, "wait", 0, 1, 1e-14, 1)))
+    )
+    assert max(plain.lower, idle.lower) <= min(plain.upper, idle.upper)
+    idle.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+
+
+def test_an_idle_action_that_costs_next_to_nothing_leaves_the_best_mean_under_a_ceiling_narrow(tmp_path):
+    rows = [(0, "bet", 1, 0.9, 1.3), (0, "bet", 0, 0.1, 9.1), (0, "pass", 1, 1, 3.3)]
+    plain, idle = (
+        cvarlp.minimize_mean(cvarlp.from_outcomes(rows + more, start=0, goal=1, sense="cost"), 0.2, 4.5, tol=0.01)
+        for more in ([], [(0, "wait", 0, 1, 1e-14)])
+    )
+    idle.save(tmp_path / "plan.npz")
+    checked = cvarlp.check(tmp_path / "plan.npz")
+    assert (
+        checked and checked.stored[1] - checked.stored[0] <= 0.01 and idle.mean == pytest.approx(plain.mean, abs=0.01)
+    )
