@@ -269,3 +269,12 @@ def test_a_policy_that_only_idles_fails_however_little_it_loses(alpha, exact, tm
     assert cvarlp.check(tmp_path / "plan.npz", exact=exact)
     rewrite(tmp_path / "plan.npz", wait)
     assert not cvarlp.check(tmp_path / "plan.npz", exact=exact)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("alpha", [0.3, 1])
+def test_a_model_in_which_only_idling_costs_anything(alpha, exact, tmp_path):
+    rows = [(0, "go", 0, 0.5, 0), (0, "go", "end", 0.5, 0), (0, "wait", 0, 1, 1)]
+    solution = cvarlp.solve(cvarlp.from_outcomes(rows, start=0, goal="end", sense="cost"), alpha)
+    solution.save(tmp_path / "plan.npz")
+    assert -1e-9 < solution.lower <= 0 <= solution.upper < 1e-9 and cvarlp.check(tmp_path / "plan.npz", exact=exact)

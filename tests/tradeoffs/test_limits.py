@@ -359,3 +359,10 @@ def test_an_idle_action_that_costs_next_to_nothing_leaves_the_best_mean_under_a_
     assert (
         checked and checked.stored[1] - checked.stored[0] <= 0.01 and idle.mean == pytest.approx(plain.mean, abs=0.01)
     )
+
+
+def test_a_ban_on_what_only_idling_adds_to():
+    rows = [(0, "bet", 1, 0.5, 1.3, 0), (0, "bet", 0, 0.5, 1.1, 0), (0, "pass", 1, 1, 3.3, 0), (0, "wait", 0, 1, 1, 1)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["fuel"], start=0, goal=1, sense="cost")
+    solution = cvarlp.solve(mdp, 0.1, mean_at_most={"fuel": 0})
+    assert solution.lower <= 3.3 <= solution.upper and solution.gap < 1e-3

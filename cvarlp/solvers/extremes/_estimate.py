@@ -17,7 +17,7 @@ from cvarlp.solvers.extremes._arriving import quick_arrival, stuck
 from cvarlp.solvers.extremes._bellman import ESTIMATE, UPPER, Backup
 from cvarlp.solvers.extremes._linear import LinearSolver
 from cvarlp.support._jit import loop, merged, unsigned
-from cvarlp.support._rounding import STATE_MARGIN, allowance
+from cvarlp.support._rounding import BARRED, STATE_MARGIN, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
@@ -118,7 +118,8 @@ def policy_iteration(backup: Backup, values: Floats, duration: float, task: Task
 def least_reward(table: Table) -> float:
     """The least mean size of a pair's rewards, among those that pay anything. No penalty or jackpot moves it."""
     sizes = table.expected(np.abs(table.reward))
-    return max(float(sizes[sizes > 0].min()), _TINY) if sizes.any() else _TINY
+    sizes = sizes[(sizes > 0) & (sizes < BARRED / 2)]  # A barred pair is never taken, and may be the only one to pay.
+    return max(float(sizes.min()), _TINY) if len(sizes) else _TINY
 
 
 @merged
