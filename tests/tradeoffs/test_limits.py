@@ -366,3 +366,12 @@ def test_a_ban_on_what_only_idling_adds_to():
     mdp = cvarlp.from_outcomes(rows, quantities=["fuel"], start=0, goal=1, sense="cost")
     solution = cvarlp.solve(mdp, 0.1, mean_at_most={"fuel": 0})
     assert solution.lower <= 3.3 <= solution.upper and solution.gap < 1e-3
+
+
+def test_a_trap_that_the_policy_avoids_hides_no_mean(tmp_path):
+    mdp = detour((0, "jump", 2, 1, 0, 0), (2, "struggle", 2, 1, 1, 0))
+    assert cvarlp.evaluate(mdp, cvarlp.solve(mdp, 0.5).policy, 0.5).quantities["fuel"] == pytest.approx(2, rel=1e-3)
+    plain, trapped = (cvarlp.solve(own, 0.5, mean_at_most={"fuel": 1}, tol=0.01) for own in (detour(), mdp))
+    assert max(plain.lower, trapped.lower) <= min(plain.upper, trapped.upper)
+    trapped.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")

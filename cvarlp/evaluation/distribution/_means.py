@@ -11,9 +11,10 @@ import numpy as np
 
 from cvarlp.evaluation.distribution._atoms import Interval
 from cvarlp.evaluation.distribution._cells import Cells, at_paths, everywhere
-from cvarlp.evaluation.distribution._ending import with_idling
+from cvarlp.evaluation.distribution._ending import choice_table, with_idling
 from cvarlp.evaluation.distribution._plan import IDLE, Plan
 from cvarlp.evaluation.distribution._walk import GOES_ON, LEFT, Pace, stops_of, walk
+from cvarlp.model._graph import nearest
 from cvarlp.model._model import Model
 from cvarlp.model._table import owners
 from cvarlp.support._rounding import allowance
@@ -44,14 +45,28 @@ def with_accruing(model: Model) -> Model:
     return _Accruing(**{field.name: getattr(model, field.name) for field in fields(Model)})
 
 
+def _ending(model: Model, plan: Plan) -> Plan:
+    """With no discount or horizon, the plan that does nothing at rest, nor in a state to which no choice leads.
+
+    Such a state may be a trap that never ends, on which sweeps would not settle.
+    """
+    if model.discount < 1 or model.horizon:
+        return plan
+    stops = model.resting
+    if model.endless:
+        table, stops = choice_table(model, plan)[1], np.ones(model.size, bool)
+        reached = nearest(table.outcomes[table.pairs], table.successor, model.starts, model.size)
+        stops[reached] = model.resting[reached]
+    return plan._replace(pair=np.where(stops[owners(plan.rows) % model.size], IDLE, plan.pair))
+
+
 class Means:
     """Bounds on the mean totals under a plan that ends, or idles. Raises `Fault`, and `Stop`."""
 
     def __init__(self, model: Model, plan: Plan, task: Task) -> None:
         self._stated, self._model, self._task = model, with_accruing(model), task
         self._plan = plan = with_idling(model, plan, task)
-        resting = model.resting[owners(plan.rows) % model.size] & (model.discount == 1 and model.horizon is None)
-        self._ending = plan._replace(pair=np.where(resting, IDLE, plan.pair))
+        self._ending = _ending(model, plan)
         work = _LONG_WALK if plan.remembers and (model.horizon or model.order is not None) else _WALK
         paths, self._error, _, self._uses = stops_of(self._model, plan, Pace(_FAINT, work, False), task, counting=True)
         self._left = paths[paths["fate"] == LEFT]
