@@ -78,7 +78,9 @@ def _whole(paths: Paths, unit: float, rounded: bool, own: bool) -> Any:
 
 
 def _are_typed(paid: Any, unit: float) -> bool:
-    """Whether all that are off their multiples are short decimals, and so mean what they say."""
+    """Whether those that are off their multiples mean what they say: all are short decimals, or one is shorter."""
     count = paid / unit
-    off = paid[np.abs(count - np.rint(count)) > SAME_REWARD / 4 * np.abs(count)]
-    return all(float(f"{reward:.{_TYPED}g}") == reward for reward in off.tolist())
+    off, size = np.abs(count - np.rint(count)), SAME_REWARD * np.abs(count)
+    slightly, plainly = paid[off > size / 4].tolist(), paid[(off > size) & (np.rint(count) != 0)].tolist()
+    are_short = all(float(f"{reward:.{_TYPED}g}") == reward for reward in slightly)
+    return are_short or any(float(f"{reward:.{_TYPED - 1}g}") == reward for reward in plainly)

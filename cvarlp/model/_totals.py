@@ -1,5 +1,6 @@
 """Totals that are whole numbers of the rewards' common unit."""
 
+from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -40,14 +41,20 @@ def _are_typed(paid: Floats, scale: int, most: float) -> bool:
 def _are_differences(paid: Floats, scale: int) -> bool:
     """Whether the rewards that are off their multiples by more than their own rounding look like differences.
 
-    They do not if all are short decimals, as typed ones are. A difference that stands for 0 is a few of the last bits
-    of numbers no smaller than ``1 / scale``, unlike a reward that is just tiny.
+    They do not if all are short decimals, as typed ones are, or if any one is a digit shorter still. One difference in
+    some tens is short by chance, and about one in a thousand is shorter. A difference that stands for 0 is a few of the
+    last bits of numbers no smaller than ``1 / scale``, unlike a reward that is just tiny.
     """
     near = np.rint(paid * scale) / scale
     off = np.abs(paid - near) > SAME_REWARD / 2 * np.abs(paid)
     bits = np.abs(paid[off & (near == 0)]) * 2.0 ** (_BITS + scale.bit_length())
-    is_typed = off.any() and all(float(f"{reward:.{_SHORT}g}") == reward for reward in np.unique(paid[off]).tolist())
+    is_typed = (off.any() and all(_fit(paid[off], _SHORT))) or any(_fit(paid[off & (near != 0)], _SHORT - 1))
     return not is_typed and bool((np.abs(bits - np.rint(bits)) <= 10.0**-_SHORT * bits).all())
+
+
+def _fit(paid: Floats, digits: int) -> Iterator[bool]:
+    """Whether each distinct reward is a decimal of at most so many digits."""
+    return (float(f"{reward:.{digits}g}") == reward for reward in np.unique(paid).tolist())
 
 
 def in_units(counts: Floats, unit: Fraction) -> Floats:

@@ -105,6 +105,26 @@ def test_the_checker_counts_a_tiny_excess_that_was_typed(whole, typed, most, tmp
     assert "not whole numbers of its unit" in cvarlp.check(tmp_path / "plan.npz").message
 
 
+def test_a_typed_excess_counts_beside_the_rounding_of_a_difference(tmp_path):
+    typed = 1.000000000001
+    whole, over = (
+        trip([("a", "go", "work", 0.25, cost), ("a", "go", "work", 0.25, 100.7 - 100), ("a", "go", "work", 0.5, 1000)])
+        for cost in (1, typed)
+    )
+    with pytest.raises(cvarlp.SolveError, match="an atom") as caught:
+        cvarlp.solve(over, objective=Target(1))
+    assert caught.value.solution.lower <= 0.25 <= caught.value.solution.upper
+    low, high = cvarlp.evaluate(over, {"a": "go"}, 0.5).chance_worse_than(1)
+    assert low <= 0.75 <= high
+    cvarlp.solve(whole, objective=Target(1)).save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+    with np.load(tmp_path / "plan.npz") as saved:
+        arrays = dict(saved)
+    arrays["reward"][arrays["reward"] == 1] = typed
+    np.savez(tmp_path / "plan.npz", **arrays)
+    assert "not whole numbers of its unit" in cvarlp.check(tmp_path / "plan.npz").message
+
+
 def test_once_the_target_is_safe_or_lost_the_policy_acts_for_the_mean():
     rows = [("a", "go", "b", 0.2, cost) for cost in (0, 10, 20, 27, 100)]
     rows += [("b", "dear", "work", 1, 20), ("b", "steady", "work", 1, 15)]
