@@ -129,3 +129,12 @@ def test_a_mean_that_misses_its_tolerance_says_so(monkeypatch):
     monkeypatch.setattr(_evaluate, "likely_means", partial(likely_means, work=1))
     with pytest.warns(cvarlp.ModelWarning, match=r"the mean of '(tiny|huge)' .* only certain to lie in \["):
         assert all(map(math.isfinite, cvarlp.evaluate(mdp, policy, 1).quantities.values()))
+
+
+@pytest.mark.parametrize("unused", [1, 1e18])
+@pytest.mark.parametrize("settings", [{"goal": "end"}, {"discount": 0.999}], ids=str)
+def test_episodes_that_outlast_the_walk_have_exact_means(settings, unused):
+    rows = [(0, "on", 0, 0.99, 1, 1), (0, "on", "end", 0.01, 1, 1), (0, "other", "end", 1, 5, unused)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["hours"], start=0, sense="cost", **settings)
+    found, truth = mean_of(mdp, {0: "on"}), 1 / (1 - 0.99 * mdp.discount)
+    assert found.is_exact and truth - 1e-6 < found.bracket[0] <= truth <= found.bracket[1] < truth + 1e-6

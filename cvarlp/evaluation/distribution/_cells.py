@@ -86,7 +86,8 @@ def at_paths(
     begin, stop = np.searchsorted(cells.most, choices.low), np.searchsorted(cells.least, choices.high)
     landings = _Landings.of(model, plan, len(cells.least), task.max_memory)
     layout = _Layout(choices.rows, choices.entries, begin, stop, plan.pair, plan.probability)
-    width, size = model.table.width * int(np.diff(choices.entries).max()), float(np.abs(amounts).max())
+    width = model.table.width * int(np.diff(choices.entries).max())
+    size = float(np.abs(amounts[plan.pair[plan.pair >= 0]]).max(initial=0.0))
     order = np.arange(model.size) if model.horizon or model.order is None else model.order
     values, count = np.zeros((model.size, len(cells.least))), len(cells.least)
 
@@ -116,19 +117,22 @@ def at_paths(
             (choices.rows[1:] - 1, cells.most >= plan.budget),
         ):
             values[:, side] = _if_kept(model, layout, chosen, amounts, task)[:, None]
-    # With no discount, each step pays a little more. Once values rise by less than that, they are a bound.
-    more, error = precision * size * model.endless, math.inf
+    # With no discount, each step pays a little more. Once values rise by less than that, they are a bound. They are a
+    # close one only once they fall by as little.
+    more, error, found = precision * size * model.endless, math.inf, np.full(len(paths), math.inf)
     for _ in range(int(min(_WORK / count / _outcomes_taken(model, plan), _MOST_SWEEPS)) + 2):
         rise, fall, rounding = sweep(0, more, values, values)
         if model.endless:
             if rise + rounding <= more:
-                return values[paths["state"], cell]
+                found = np.minimum(found, values[paths["state"], cell])
+                if fall <= more:
+                    break
             more = max(more, 4 * rounding)
         else:
             error = (rise + rounding) * model.duration * (1 + CLIP_MARGIN)
             if max(rise, fall) <= max(precision * size, rounding):
                 break
-    return values[paths["state"], cell] + error
+    return found if model.endless else values[paths["state"], cell] + error
 
 
 def everywhere(model: Model, plan: Plan, cells: Cells, amounts: Floats, precision: float, task: Task) -> Floats:
