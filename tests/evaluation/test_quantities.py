@@ -138,3 +138,14 @@ def test_episodes_that_outlast_the_walk_have_exact_means(settings, unused):
     mdp = cvarlp.from_outcomes(rows, quantities=["hours"], start=0, sense="cost", **settings)
     found, truth = mean_of(mdp, {0: "on"}), 1 / (1 - 0.99 * mdp.discount)
     assert found.is_exact and truth - 1e-6 < found.bracket[0] <= truth <= found.bracket[1] < truth + 1e-6
+
+
+def test_a_huge_amount_on_a_path_too_rare_to_follow_is_not_passed_off_as_exact(monkeypatch):
+    monkeypatch.setattr(_means, "_LONG_WALK", 1000)
+    rows = [(0, "go", 1, 1e-17, -1.3, 0), (0, "go", "end", 1, -1, 1), (1, "safe", "end", 1, -2, 1e20)]
+    mdp = cvarlp.from_outcomes([*rows, (1, "bet", "end", 1, -3, 0)], quantities=["harm"], start=0, discount=1)
+    policy = by_budget(mdp, 3.0, {0: [(-np.inf, "go")], 1: [(-np.inf, "safe"), (0, "bet")]})
+    found = mean_of(mdp, policy)
+    assert not found.is_exact and found.bracket[0] <= 1 <= found.bracket[1]
+    with pytest.warns(cvarlp.ModelWarning, match="only certain to lie in"):
+        assert cvarlp.evaluate(mdp, policy, 1).quantities["harm"] == found.value

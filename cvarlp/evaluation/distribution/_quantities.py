@@ -43,12 +43,21 @@ def likely_means(model: Model, plan: Plan, task: Task, work: float = MOST_WORK) 
     played = with_accruing(model if model.final is None else replace(model, final=None))
     for amounts in model.amounts:
         if means.is_exact(_CELLS):
-            lower, upper = ends = means.bracket(amounts, _CELLS)
-            is_finite = math.isfinite(upper - lower)
-            found.append(Likely(lower / 2 + upper / 2 + 0.0 if is_finite else math.nan, ends, True, is_finite))
+            found.append(_by_every_budget(model, plan, means, amounts))
         else:
             found.append(_on_a_lattice(played, with_idling(played, plan, task), means, amounts, work, task))
     return found
+
+
+def _by_every_budget(model: Model, plan: Plan, means: Means, amounts: Floats) -> Likely:
+    """The mean where all budgets but the rarest can be followed. A huge amount at those still leaves it in doubt."""
+    lower, upper = ends = means.bracket(amounts, _CELLS)
+    if not math.isfinite(upper - lower):
+        return Likely(math.nan, ends, True)
+    value, cancelling = lower / 2 + upper / 2 + 0.0, amounts.min() < 0 < amounts.max()
+    least = (RELATIVE if cancelling else _NEAR_ZERO) * _typical(model, plan, amounts) + 1e-100
+    is_exact, is_narrow = (upper - lower <= RELATIVE * max(share * abs(value), least) for share in (RELATIVE, 1))
+    return Likely(value, ends, is_exact, is_narrow)
 
 
 def _remainder(model: Model, plan: Plan, means: Means, amounts: Floats, task: Task) -> Remainder:
@@ -74,7 +83,7 @@ def _remainder(model: Model, plan: Plan, means: Means, amounts: Floats, task: Ta
 def _typical(model: Model, plan: Plan, amounts: Floats) -> float:
     """The median over the plan's pairs of the mean size of an amount, where there is one. No rare amount moves it."""
     sizes = model.table.expected(np.abs(amounts))[np.unique(plan.pair[plan.pair >= 0])]
-    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+    return float(np.quantile(sizes[sizes > 0], 0.5, method="lower")) if sizes.any() else 0.0
 
 
 def _on_a_lattice(model: Model, plan: Plan, means: Means, amounts: Floats, work: float, task: Task) -> Likely:
