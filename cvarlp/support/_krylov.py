@@ -19,6 +19,7 @@ _FIRST_TURNS, _MOST_TURNS = 12, 24  # Steps between two restarts, which clear th
 _PRECISION = 1e-6  # Relative: about what single precision can reach.
 _NEARLY = 1.5  # The factor by which the true residuals may miss the reduction.
 _LEAK = 3e-7  # Of each row's weight. It keeps A a contraction in single precision.
+_TINY = 1e-25  # Added to each row, so that no value decays to a subnormal number. Those are very slow.
 BYTES_PER_ENTRY = 12
 BYTES_PER_ROW = 76 + 8 * _REMEMBERED
 
@@ -117,12 +118,11 @@ def _sweep(chain: Chain, order: Ints, rhs: Floats, x: Floats, out: Floats, sweep
     for _ in range(sweeps):
         for row in order:
             i = unsigned(row)
-            total = rhs[i]
+            total = rhs[i] + np.float32(_TINY)
             for e in range(unsigned(rows[i]), unsigned(rows[i + unsigned(1)])):
                 j = unsigned(column[e])
                 total += this[e] * x[j] + following[e] * x[j + unsigned(1)]
-            # Subnormal numbers would slow every later sweep.
-            out[i] = total if abs(total) > 1e-25 else 0.0
+            out[i] = total
 
 
 @reordering
