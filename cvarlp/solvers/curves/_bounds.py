@@ -37,8 +37,7 @@ class Bounds:
         self.network = network = network_of(
             model, self._representatives, objective.premium, model.has_whole_returns, bonus
         )
-        # With a bonus the checker backs up idle pairs too, and the sum of a barred one would not pass.
-        if model.endless and (bonus is None or not len(self._representatives)):
+        if model.endless:
             self.network = network = without_idling(network, model.table.idle())
         paid_at_rest = bonus is not None and bonus.by_pair[model.resting[model.table.pair_state]].any()
         self.has_loops = model.horizon is None and (model.order is None or bool(paid_at_rest))
