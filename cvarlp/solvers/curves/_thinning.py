@@ -93,14 +93,14 @@ def tighter(old: Knots, new: Knots, side: float, error: float, slant: float, out
                         out.x[count], out.y[count], count = cross, old_y - old_slope * (x - cross), count + 1
         if ended:
             return count, taken
-        worthwhile |= ahead > error * (1 + slant * new_slope)
         at_new, at_old = i < new_count and x == new.x[a], j < old_count and x == old.x[b]
         if (at_new if ahead > 0 else at_old) and (count == 0 or x > out.x[unsigned(count - 1)]):
             out.x[unsigned(count)], out.y[unsigned(count)], count = x, new_y if ahead > 0 else old_y, count + 1
-        passed, lead = x, ahead
+        passed, lead, slope_before = x, ahead, new_slope
         while i < new_count and new.x[unsigned(i)] <= x:
             i += 1
             new_slope = (new.y[unsigned(i)] - new_y) / (new.x[unsigned(i)] - x) if i < new_count else 0.0
+        worthwhile |= ahead > error * (1 + slant * min(slope_before, new_slope))
         if at_old:
             j += 1
             old_slope = (old.y[unsigned(j)] - old_y) / (old.x[unsigned(j)] - x) if j < old_count else 0.0
