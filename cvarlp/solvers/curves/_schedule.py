@@ -177,11 +177,11 @@ class Scheduler:
             trust.learn(tolerance.gap / aim, is_last=True)
             if tolerance.gap < _NEAR * aim:
                 return 0.0
-        if tolerance.width >= before:
-            return math.inf
         more_nodes = min(len(bounds.gaps()) / max(len(visited.nodes), 1), _FAR**2)
         still_to_go = 1 - math.sqrt(min(tolerance.target / tolerance.gap, 1.0))
-        return sweeps / math.log(before / tolerance.width) * still_to_go / math.sqrt(max(more_nodes, 1.0))
+        # Each sweep gains at least the discount. Any slower pace comes of nodes that the walks have missed.
+        pace = sweeps / math.log(before / tolerance.width) if tolerance.width < before else math.inf
+        return min(pace, bounds.model.duration) * still_to_go / math.sqrt(max(more_nodes, 1.0))
 
     def _visit(self, neglected: float, trust: _Trust) -> Visited:
         tolerance = self._tolerance
