@@ -4,13 +4,16 @@ Splitting sees only the guess's own shape. The backup also has the kinks of the 
 and those may fall between the knots.
 """
 
+import numpy as np
+
 from cvarlp.solvers.curves._backup import back_up
 from cvarlp.solvers.curves._network import Network
+from cvarlp.solvers.curves._newton import Limits
 from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
 from cvarlp.solvers.curves._store import Curves, Knots, adopt, free_room, head, knots_of
 from cvarlp.solvers.curves._sums import knots_up_to, term_at
 from cvarlp.solvers.curves._sweeps import Accuracy, Pause
-from cvarlp.solvers.curves._verifying import LATTICE, clearances
+from cvarlp.solvers.curves._verifying import LATTICE, clearances, cut_at
 from cvarlp.support._jit import inner, loop, unsigned
 from cvarlp.support._types import Floats, Ints
 
@@ -27,11 +30,15 @@ def fit(
     accuracy: Accuracy,
     margins: Floats,
     short: float,
+    limits: Limits,
     place: int,
     scratch: Scratch,
     halt: Ints,
 ) -> Pause:
-    """Replace each guess, from `place` on, by its backup plus the margin, with any more knots that that needs."""
+    """Replace each guess, from `place` on, by its backup plus the margin, with any more knots that that needs.
+
+    It is held under the same `limits` as a step of policy iteration, or the two would undo each other for ever.
+    """
     while place < len(accuracy.nodes) and not halt[0]:
         node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
         count = back_up(network, guess, node, side, LATTICE * short * error, slant, scratch)
@@ -41,7 +48,9 @@ def fit(
         if count + 2 * len(old.x) + _MOST_GRADED + 2 > len(out.x):
             return Pause(place, False, count + 2 * len(old.x) + _MOST_GRADED + 2)
         count = _moved(head(scratch.backup, count), side * margins[place], slant)
-        kept = _sample(head(scratch.backup, count), old, side, short * error, _LOOSE * error, slant, scratch.spare, out)
+        begin, stop = cut_at(head(scratch.backup, count), limits.high_top[node], limits.high_ceiling[node])
+        backup = Knots(scratch.backup.x[begin:stop], scratch.backup.y[begin:stop])
+        kept = _sample(backup, old, side, short * error, _LOOSE * error, slant, scratch.spare, out)
         adopt(guess, node, kept)
         scratch.work[0] += count + kept
         place += 1
@@ -51,10 +60,11 @@ def fit(
 @inner
 def _moved(curve: Knots, up: float, slant: float) -> int:
     """Move a curve `up`, and `slant` times as far to the left. Returns how many knots rounding has left apart."""
-    count = 0
+    count, passed = 0, -np.inf
     for k in range(len(curve.x)):
-        curve.x[unsigned(count)], curve.y[unsigned(count)] = curve.x[k] - slant * up, curve.y[k] + up
-        count += count == 0 or curve.x[unsigned(count)] > curve.x[unsigned(count - 1)]
+        x = curve.x[k] - slant * up
+        if x > passed:
+            curve.x[unsigned(count)], curve.y[unsigned(count)], count, passed = x, curve.y[k] + up, count + 1, x
     return count
 
 

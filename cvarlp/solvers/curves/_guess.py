@@ -93,16 +93,12 @@ class Guess:
             self._keep(new)
         return much
 
-    def fit(self, accuracy: Accuracy, margins: Floats, short: float) -> None:
+    def fit(self, accuracy: Accuracy, margins: Floats, short: float, highest: tuple[float, float]) -> None:
         """Back up each node in turn, with its margin, and add the knots that the backup needs."""
         side, curves, slack = self._side, self.curves, self._side.slack
+        question = side.network, curves, side.sign, accuracy, margins, short, self._limits(*highest)
         try:
-            side.run(
-                lambda place: fit(
-                    side.network, curves, side.sign, accuracy, margins, short, place, side.scratch, side.task.halt
-                ),
-                curves,
-            )
+            side.run(lambda place: fit(*question, place, side.scratch, side.task.halt), curves)
         finally:
             side.slack = slack
         # The linear system needs the guessed knots first, and in the order of the nodes.

@@ -22,6 +22,7 @@ from cvarlp.support._krylov import Chain
 from cvarlp.support._types import Floats, Ints
 
 _HELD_BELOW = 2.0  # Errors. A knot is held on the lower limit if its backup is further under it than this.
+_TIE = 0.02  # Of the margin: pairs that are so near each other count as equal.
 _AT_END = 0.75  # Of a node's leftmost budget: between the two knots that a backup has there.
 
 
@@ -79,7 +80,7 @@ def linearise(
         node, error = margins.nodes[place], margins.errors[place]
         own, row, shift = knots_of(guess, node), guess.first[node], side * error * margins.slants[place]
         count = len(own.x)
-        if count > len(scratch.chosen) or not _choose(network, guess, node, shift, scratch):
+        if count > len(scratch.chosen) or not _choose(network, guess, node, shift, _TIE * error, scratch):
             return Pause(place, True, 0)
         budgets = scratch.backup.x
         chosen, values = scratch.chosen, system.residual[row : row + count]
@@ -127,8 +128,11 @@ def _order_rows(chain: Chain, first: int, last: int, order: Ints) -> None:
 
 
 @merged
-def _choose(network: Network, guess: Curves, node: int, shift: float, scratch: Scratch) -> bool:
+def _choose(network: Network, guess: Curves, node: int, shift: float, tie: float, scratch: Scratch) -> bool:
     """Choose the best pair at each knot of a node, or return False if there is no room.
+
+    The leader comes first, and keeps a knot unless it is beaten by over `tie`. On a flat stretch rounding would pick
+    any pair, and a poor one's values would keep the stretch flat.
 
     The pairs go to ``scratch.chosen``, and the budgets at which they are read to ``scratch.backup.x``.
     """
@@ -155,7 +159,7 @@ def _choose(network: Network, guess: Curves, node: int, shift: float, scratch: S
             scratch.work[0] += (stop - begin) * len(terms.reward)
             for k in range(begin, stop):
                 if values[k - begin] > best[k]:
-                    best[k], chosen[k] = values[k - begin], contest.pair[e]
+                    best[k], chosen[k] = values[k - begin] + tie, contest.pair[e]
     return True
 
 

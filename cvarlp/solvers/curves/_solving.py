@@ -18,7 +18,7 @@ from cvarlp.solvers.curves._sweeps import Accuracy
 from cvarlp.support._types import Floats
 
 _LOWER_MARGIN = 0.4  # Over the error. A chord is under a concave curve anyway, so the lower side needs less than 1.
-_SHORT = 0.55  # The share of the margin by which a chord may be short of the backup. The rest is for the residual.
+_SHORT = 0.87  # The share of the margin by which a chord may be short of the backup. The rest is for the residual.
 _COARSER = 14.0  # The error that the coarse knots are chosen for, over that of the next finer ones.
 _SAME_SHAPE = 1.6  # Errors that are smaller than the last solve's by less than this need no coarse stage.
 _SHAPED = Residual(4.0, 300.0)  # Over the knots' error. One more step from such a residual gives the shape,
@@ -90,6 +90,9 @@ class Solver:
                     accuracy = _held(accuracy, most_error, self._most_shift)
                 elif residual.is_within(_STILL if reshaped else _SHAPED):
                     break
+            if residual.worst > _SHAPED.worst:
+                # Splitting would take a few wild values for the curve's shape.
+                self._polish(visited, accuracy.times(coarseness), accuracy, margin, _SHAPED.worst)
             accuracy = self._finer_where_few(accuracy)
         alphas = bounds.alpha, up_to or 1.0
         if up_to and (collected := guess.collected(accuracy.times(_COARSER), bounds.model.start, *alphas)) > 0:
@@ -106,8 +109,9 @@ class Solver:
         """Solve on the fine knots, and verify. Returns whether the guess was accepted."""
         for attempt in range(_TRIES):
             for _ in range(_MOST_STEPS):
-                began = self._side.work
-                if self._step(visited, accuracy, 1.0, margin, _SETTLED).is_within(_SETTLED):
+                began, before = self._side.work, self._residual
+                residual = self._step(visited, accuracy, 1.0, margin, _SETTLED)
+                if residual.is_within(_SETTLED) or _STALLED * before < residual.mean < _SETTLED.mean:
                     break
             one_step = self._side.work - began
             if attempt > 1:
@@ -123,14 +127,14 @@ class Solver:
     ) -> Residual:
         """Fit the knots, and improve the values until they are well within `enough`. Returns the residual before."""
         guess, side, knots, margins = self._guess, self._side, accuracy.times(coarseness), margin * accuracy.errors
-        began, count = side.work, 0
+        began, count, highest = side.work, 0, self._highest(visited, accuracy, margin)
         # A kink goes once round a loop in each fit.
         while side.work - began <= _FITTING * self._linear_work and guess.count > (1 + _GROWING) * count:
             side.task.check()
             count = guess.count
-            guess.fit(knots, margins, _SHORT * margin)
+            guess.fit(knots, margins, _SHORT * margin, highest)
         began, wanted = side.work, min(enough.mean, 1.0) / _AHEAD
-        residual = guess.improve(knots, margins, wanted, self._highest(visited, accuracy, margin))
+        residual = guess.improve(knots, margins, wanted, highest)
         self._linear_work, before, self._residual = side.work - began, self._residual, residual.mean
         if before * _STALLED < residual.mean < before / _STALLED and not residual.is_within(enough):
             # A fit's backups can undo a change of actions, as on a loop of two steps.

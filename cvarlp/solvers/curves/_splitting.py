@@ -22,7 +22,7 @@ _NARROW = 8.0  # A cell over the narrowest neighbour that shows how it bends.
 _MOVES = 8.0  # A step past an end is off by its move times the kink there. So many moves may add up to the error.
 _CUT = 3.0  # Errors, by which cutting off an end may move its tail. A wide cell feigns one; a fit restores a true one.
 _CLOSED = 4.0  # An end is cut only so far as it stays this many times short of needing more knots.
-_SAG = 0.5  # How far a chord may be from the curve, over the error. The rest of the error is room for checking.
+_SAG = 0.8  # How far a chord may be from the curve, over the error. The rest of the error is room for checking.
 _USELESS = 0.05  # A knot this near the chord of its neighbours, over the error, is dropped.
 
 

@@ -106,7 +106,7 @@ def _verify(
                 return Pause(place, False, count + len(old.x) + 2)
             begin, stop = 0, count
             if side > 0:
-                begin, stop = _cut_at(head(scratch.backup, count), first.y[node], first.ceiling[node])
+                begin, stop = cut_at(head(scratch.backup, count), first.y[node], first.ceiling[node])
             backup = Knots(scratch.backup.x[begin:stop], scratch.backup.y[begin:stop])
             rounding = allowance(0, guess.scale[node])
             scratch.slack[0] = max(scratch.slack[0], 2 * rounding)
@@ -135,7 +135,7 @@ def _in_doubt(network: Network, node: int, record: _Record) -> bool:
 
 
 @merged
-def _cut_at(curve: Knots, top: float, ceiling: float) -> tuple[int, int]:
+def cut_at(curve: Knots, top: float, ceiling: float) -> tuple[int, int]:
     """Make a curve the lesser of itself and ``min(top, z + ceiling)``. Returns where its knots now begin and stop."""
     x, y = curve
     first, last = 0, len(x) - 1

@@ -13,6 +13,8 @@ from cvarlp.checker._table import SavedTable
 from cvarlp.model import _shared_outcomes
 from cvarlp.model._mdp import model_of
 from cvarlp.solution._solution import answer_of
+from cvarlp.solvers.curves import _schedule
+from cvarlp.solvers.curves._guess import Guess
 from cvarlp.solvers.curves._noise import lasting_steps
 from cvarlp.solvers.curves._store import Curves
 from tests.solvers.curves.small_models import KINDS, question
@@ -190,3 +192,34 @@ def test_an_idle_loss_under_rounding_leaves_the_best_mean_tight(wage, tmp_path):
     assert holds(solution, 9 * wage * math.pi - math.e) and solution.gap < 1e-9
     solution.save(tmp_path / "plan.npz")
     assert cvarlp.check(tmp_path / "plan.npz") and cvarlp.check(tmp_path / "plan.npz", exact=True)
+
+
+def test_an_idle_action_is_barred_under_a_limit_where_pairs_share_sums(monkeypatch, tmp_path):
+    monkeypatch.setattr(_shared_outcomes, "_SHARING_PAYS", 0)
+    monkeypatch.setattr(_shared_outcomes, "_WIDE", 0)
+    rows = [(0, "fast", "end", 0.7, -1.1, 3), (0, "fast", 0, 0.3, -1.3, 3), (0, "wait", 0, 1, -1e-6, 0)]
+    rows += [(0, "slow", "end", 0.5, -1.7, 1), (0, "slow", 0, 0.5, -math.e, 1)]
+    mdp = cvarlp.from_outcomes(rows, quantities=["fuel"], **GOAL)
+    cvarlp.solve(mdp, 0.3, mean_at_most={"fuel": 3}, max_memory=1e8).save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+
+
+def test_a_small_discount_needs_no_solves():
+    """The first walks miss the bets that matter, so the first sweeps gain little."""
+    rows = [(10, 0, 10, 1, 1)] + [(purse, 0, purse, 1, 0) for purse in range(10)]
+    for purse, bet in ((purse, bet) for purse in range(1, 10) for bet in range(1, purse + 1)):
+        rows += [(purse, bet, min(purse + bet, 10), 0.7, 0), (purse, bet, purse - bet, 0.3, 0)]
+    assert not answer_of(solved(rows, 0.05, 1e-6, discount=0.9, start=5)).proof.took_solves
+
+
+def test_fits_and_steps_do_not_undo_each_other_with_no_discount(monkeypatch):
+    """On a loop the upper margins add up without end, unless both hold the guess under the same limit."""
+    rng, rows, fits = np.random.default_rng(0), [], []
+    for cell, move in ((cell, move) for cell in range(63) for move in (-8, -1, 1, 8)):
+        after, usual = (cell + move if 0 <= cell + move < 64 else cell), rng.uniform(0.5, 2)
+        rows += [(cell, move, after, 0.9, -usual), (cell, move, after, 0.1, -rng.uniform(4, 12))]
+    fit = Guess.fit
+    monkeypatch.setattr(Guess, "fit", lambda *arguments: fits.append(fit(*arguments)))
+    monkeypatch.setattr(_schedule, "_SLOW", -1.0)
+    solved(rows, 0.05, discount=1, start=0, goal=63)
+    assert 0 < len(fits) < 50
