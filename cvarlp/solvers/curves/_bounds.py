@@ -16,7 +16,7 @@ from cvarlp.solvers.curves._side import Side
 from cvarlp.solvers.curves._start import first_lower, first_upper
 from cvarlp.solvers.curves._visits import measure_gaps
 from cvarlp.solvers.extremes._extremes import Extremes, greedy
-from cvarlp.support._rounding import BARRED, CURVE_SLACKS, allowance
+from cvarlp.support._rounding import CURVE_SLACKS, allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
@@ -74,7 +74,7 @@ class Bounds:
         clock, table, network = self._extremes.clock, self.model.table, self.network
         assert clock is not None
         by_pair = clock.height[table.pair_state] - table.expected(table.reward + clock.height[table.successor])
-        by_pair[network.table.reward[network.table.outcomes[: len(by_pair)]] == -BARRED] = np.inf
+        by_pair[network.barred[: len(by_pair)]] = np.inf
         by_pair, losses = np.maximum(by_pair, clock.tick) / self.nodes_per_step, np.full(network.size, np.inf)
         np.minimum.at(losses, table.pair_state, by_pair)
         if network.size > network.states:

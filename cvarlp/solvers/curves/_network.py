@@ -24,6 +24,7 @@ class Network(NamedTuple):
     Node ``step * stride + row`` is that row at that step. `premium` weighs the mean: a curve stands for
     ``E min(0, R + z) + premium * E R``. With `whole`, rewards are whole and undiscounted, so only whole budgets count.
     A curve also holds the expected sum of each pair's `bonus`, which is paid apart from the return and the budget.
+    A pair that is `barred` pays a huge loss, so that no backup takes it.
     """
 
     table: Table
@@ -35,6 +36,7 @@ class Network(NamedTuple):
     whole: bool
     bonus: Floats
     has_bonus: bool
+    barred: Flags
 
 
 class Bonus(NamedTuple):
@@ -78,7 +80,8 @@ def network_of(model: Model, representatives: Ints, premium: float, whole: bool,
     if bonus is not None:
         paid[: len(bonus.by_pair)] = bonus.by_pair
     discount = max(model.discount, LEAST_CURVE_DISCOUNT)
-    return Network(table, model.size, size, stride, discount, premium, whole, paid, bonus is not None)
+    barred = np.zeros(len(paid), bool)
+    return Network(table, model.size, size, stride, discount, premium, whole, paid, bonus is not None, barred)
 
 
 def without_idling(network: Network, idle: Flags) -> Network:
@@ -89,7 +92,7 @@ def without_idling(network: Network, idle: Flags) -> Network:
     """
     barred = np.pad(idle, (0, len(network.bonus) - len(idle))) & (network.bonus <= 0)
     bonus = np.where(barred & network.has_bonus, -BARRED, network.bonus)
-    return network._replace(table=network.table.barred(barred), bonus=bonus)
+    return network._replace(table=network.table.barred(barred), bonus=bonus, barred=barred)
 
 
 @inlined

@@ -14,7 +14,7 @@ from cvarlp.solvers.curves._sums import exact_sum, find_window, knots_up_to, out
 from cvarlp.solvers.extremes._extremes import Extremes
 from cvarlp.support._jit import inner, kernel, shared
 from cvarlp.support._ragged import Ragged, join, reserve
-from cvarlp.support._rounding import BARRED, allowance
+from cvarlp.support._rounding import allowance
 from cvarlp.support._task import Task
 from cvarlp.support._types import Floats, Ints
 
@@ -75,9 +75,10 @@ def _find(network: Network, lower: Curves, question: _Question, share: int) -> R
         for slot in question.order[question.groups[i] : question.groups[i + 1]]:
             if not open_ends or question.halt[0]:
                 break
-            terms = terms_of(network, node, pairs_of(network, node)[0] + slot - question.groups[i])
-            if terms.reward[0] == -BARRED:
+            pair = pairs_of(network, node)[0] + slot - question.groups[i]
+            if network.barred[pair]:
                 continue
+            terms = terms_of(network, node, pair)
             shape, width = outline(lower, terms), len(terms.reward)
             if len(places) < 2 * width + 2:
                 begins, stops, places = (
