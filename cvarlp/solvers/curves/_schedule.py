@@ -39,11 +39,16 @@ _FOLLOW = 0.2  # The aim of sweeps on a model with loops, over the gap. They may
 _BATCH = 4, 30  # The least and most sweeps between two walks,
 _BATCH_WORK = 300_000  # and the least work, which is about what a walk and a look at the bracket take in Python.
 _MINOR = 0.03  # The share of the gap in the nodes that get only the first sweep of a batch.
-_STILL = 0.3  # The share of new knots under which a sweep has found little to gain at its accuracy.
+_STILL = 0.3  # The share of new knots under which a sweep has found little to gain at its accuracy,
+_SPENT = 0.1  # and that under which its batch ends.
 _SLOW = 18.0  # A solve takes about as long as the sweeps would, if they need this many to divide the gap by e.
 _SWEEP_YIELD = 0.6  # The gap that is expected of a sweep, over the sum of its errors. Few errors are used in full.
 _SOLVE_YIELD = 1.55  # The same for a solve, whose margins come on top.
-_NEAR, _FAR = 2.0, 3.0  # Two figures within the first factor count as about the same, and beyond the second as not.
+_NEAR = 2.0  # Gaps within this factor count as the same, as when a round has met its aim or gained nothing.
+_FAR = (
+    3.0  # Gaps beyond it are far apart. Each round aims far under the gap, and the walks are to blame if it is far off.
+)
+_MOST_SPARED = 9.0  # The most nodes that a solve is taken to need, over those that the sweeps work on.
 _LESSONS = 0.65, 1.5  # The least and most by which one round changes what is expected of the errors.
 _OWED = 0.25, 4.0  # The work that sweeps get after a solve has failed, over that of the solve: at first, and at most.
 _MOST_RISK = 0.05  # Of the answer's size: the widest gap that the walks take for a sign of risk.
@@ -83,7 +88,9 @@ class Scheduler:
         self._solvers = {side: Solver(bounds, side) for side in bounds.sides}
         self._rounds = _Trust(_SOLVE_YIELD) if bounds.has_loops else _Trust(_SWEEP_YIELD, trusts_coarse=True)
         self._sweeps, self._sweep_aim = _Trust(1.0), math.inf
-        self._is_finest, self._width, self.has_solved = False, math.inf, False
+        self._owed, self._share_owed = 0.0, _OWED[0]  # The work that sweeps are to get before the next solve.
+        self._width = math.inf  # The curves' gap before the last walk.
+        self._is_finest = self.has_solved = False
 
     @property
     def _goes_on(self) -> bool:
@@ -105,15 +112,24 @@ class Scheduler:
         if not self._bounds.has_loops:
             while self._goes_on:
                 self._round()
-        owed, failures = 0.0, 0  # The work that sweeps are to get before the next solve.
+        elif near is not None:
+            self._solve_while_it_gains()
         while self._goes_on:
             began = self._work
-            are_slow, near = near is not None or self._batch_of_sweeps() > _SLOW, None
-            owed -= self._work - began + _BATCH_WORK
-            while are_slow and owed <= 0 and self._goes_on:
-                began, gap, self._sweeps, self.has_solved = self._work, self._tolerance.width, _Trust(1.0), True
-                if not self._round() and self._tolerance.width > gap / _NEAR:
-                    owed, failures = (self._work - began) * min(_OWED[0] * 2**failures, _OWED[1]), failures + 1
+            pace = self._batch_of_sweeps()
+            self._owed -= self._work - began + _BATCH_WORK
+            if pace > _SLOW and self._owed <= 0:
+                self._solve_while_it_gains()
+
+    def _solve_while_it_gains(self) -> None:
+        """After a round that fails and gains nothing, the sweeps are owed a share of its work, more each time."""
+        while self._goes_on:
+            began, width = self._work, self._tolerance.width
+            self._sweeps, self.has_solved = _Trust(1.0), True
+            if not self._round() and self._tolerance.width > width / _NEAR:
+                self._owed = self._share_owed * (self._work - began)
+                self._share_owed = min(2 * self._share_owed, _OWED[1])
+                return
 
     def exact_pass(self) -> None:
         """Back up every node that matters at all, with no thinning to speak of. The model has no loops."""
@@ -129,19 +145,12 @@ class Scheduler:
         Returns whether it came near the aim.
         """
         bounds, tolerance, trust = self._bounds, self._tolerance, self._rounds
-        knots = max(side.bounds.count() for side in bounds.sides) * math.sqrt(tolerance.gap / tolerance.target)
-        is_tight = _BYTES_PER_KNOT * knots > bounds.task.max_memory and bounds.work > 0
-        last = (_LAST_IF_TIGHT if is_tight else _LAST_SOLVE if bounds.has_loops else _LAST) * tolerance.target
-        jump = _SOLVE_JUMP if bounds.has_loops else _JUMP
-        jumps = max(math.floor(math.log(min(tolerance.gap / _FAR, _FIRST * tolerance.size) / last, jump)), 0)
-        if is_tight and tolerance.gap > jump * _NEAR * last:
-            jumps = max(jumps, 1)  # A round in between shows how large the last one's errors may be.
-        aim = last * jump**jumps
+        aim, is_last = self._next_aim()
         visited = self._visit(_NEGLECT * aim, trust)
         if len(visited.nodes):
             # A solve is upset by any border that is rougher than its guess.
             visited = self._walker.surround(visited, 0.0 if bounds.has_loops else _FAR * tolerance.gap, trust.doubt)
-            accuracy, up_to = self._accuracy(visited, aim, trust), None if jumps else tolerance.greatest_alpha
+            accuracy, up_to = self._accuracy(visited, aim, trust), tolerance.greatest_alpha if is_last else None
             if not bounds.has_loops:
                 growth = min(math.sqrt(_NEAR * tolerance.gap / aim), _MOST_GROWTH)
                 bounds.tighten(visited.nodes, lambda side: _sweep_once(side, accuracy, growth))
@@ -151,8 +160,20 @@ class Scheduler:
                 tolerance.review(bounds.proof(), self._work)
                 return False
         tolerance.review(bounds.proof(), self._work)
-        trust.learn(tolerance.gap / aim, is_last=jumps == 0)
+        trust.learn(tolerance.gap / aim, is_last)
         return tolerance.gap < _NEAR * aim
+
+    def _next_aim(self) -> tuple[float, bool]:
+        """The next round's aim, and whether that is the last. The aims are whole jumps up from the last one."""
+        bounds, tolerance = self._bounds, self._tolerance
+        knots = max(side.bounds.count() for side in bounds.sides) * math.sqrt(tolerance.gap / tolerance.target)
+        is_tight = _BYTES_PER_KNOT * knots > bounds.task.max_memory and bounds.work > 0
+        share, jump = (_LAST_SOLVE, _SOLVE_JUMP) if bounds.has_loops else (_LAST, _JUMP)
+        last = (_LAST_IF_TIGHT if is_tight else share) * tolerance.target
+        jumps = max(math.floor(math.log(min(tolerance.gap / _FAR, _FIRST * tolerance.size) / last, jump)), 0)
+        if is_tight and tolerance.gap > jump * _NEAR * last:
+            jumps = max(jumps, 1)  # A round in between shows how large the last one's errors may be.
+        return last * jump**jumps, jumps == 0
 
     def _batch_of_sweeps(self) -> float:
         """Walk, and sweep a few times at an aim that follows the gap down.
@@ -177,7 +198,7 @@ class Scheduler:
             trust.learn(tolerance.gap / aim, is_last=True)
             if tolerance.gap < _NEAR * aim:
                 return 0.0
-        more_nodes = min(len(bounds.gaps()) / max(len(visited.nodes), 1), _FAR**2)
+        more_nodes = min(len(bounds.gaps()) / max(len(visited.nodes), 1), _MOST_SPARED)
         still_to_go = 1 - math.sqrt(min(tolerance.target / tolerance.gap, 1.0))
         # Each sweep gains at least the discount. Any slower pace comes of nodes that the walks have missed.
         pace = sweeps / math.log(before / tolerance.width) if tolerance.width < before else math.inf
@@ -215,7 +236,7 @@ def _sweep_on(side: Side, visited: Visited, accuracy: Accuracy, main: Flags, lea
     of_main = Accuracy(*(column[main] for column in accuracy))
     changing, count = float((side.sweep(accuracy) * weights).sum()), 1
     one_sweep = max(side.work - began, 1)
-    while changing >= _STILL / _FAR and count < _BATCH[1] and not side.task.halt[0]:
+    while changing >= _SPENT and count < _BATCH[1] and not side.task.halt[0]:
         if count >= _BATCH[0] and side.work - began > least_work:
             break
         changing, count = float((side.sweep(of_main) * weights[main]).sum()), count + 1

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,23 @@ _NEAR_ZERO = 1e-7  # Of the size of the rewards that a policy meets.
 _ENDLESS = 1e8  # Steps.
 _WIDEST = 1e300  # Stands in for an infinite gap.
 _IN_REACH = 1.5  # A tolerance must be this many times the part of the gap that is rounding.
+_OVER_NOISE = 4.0  # One that is chosen for the user is this many times that part.
+_LEAST_GAP = 0.01  # Of the target. A narrower gap counts as that, so that it has a logarithm.
 _LARGER_ALPHAS = 12  # How many, from the least that was asked for up to 1, are looked at too.
 _BETWEEN = 1.04  # The gap between two of those, over the wider of theirs.
 _CHEAP = 3e8  # Their gap is closed too, if that is expected to take under so much work, which is about a second's.
+
+
+class _Gap(NamedTuple):
+    """One bracket's `gap`, and the widest that is `allowed` for it.
+
+    Once the bracket is narrow, the answer is likely to be of this `size`, and to be allowed the `expected` gap.
+    """
+
+    gap: float
+    allowed: float
+    expected: float
+    size: float
 
 
 class Tolerance:
@@ -55,29 +70,38 @@ class Tolerance:
         share, (lower, upper, _) = 1 - least.mean_weight, proof.bracket(least)
         width = min(upper - lower, _WIDEST)
         self.noise = share * (proof.above - proof.below) / least.alpha * proof.repeats(least)
-        ends = [self.ends(proof, objective) for objective in self.objectives]
-        allowed = [self.allowed(*pair) for pair in ends]
-        # Until the bracket says more, expect an answer as large as the best that it leaves, or as the returns' spread.
-        spread = least.alpha * width / math.sqrt(self._extremes.duration(self._model)) if width < _WIDEST else 0.0
-        sizes = [abs(low + high) / 2 if high - low < abs(high) else max(abs(high), spread) for low, high in ends]
-        expected = [self.tol or self._default(size) for size in sizes]
-        if min(expected) < _IN_REACH * self.noise:
+        asked = [self._judged(*self.ends(proof, objective), width) for objective in self.objectives]
+        if min(one.expected for one in asked) < _IN_REACH * self.noise:
             # A tolerance out of reach earns the default, not a long solve that must fail.
-            allowed = expected = [max(self._default(size), 4 * self.noise) for size in sizes]
-        gaps = [upper - lower for lower, upper in ends]
-        self.met = all(gap <= most for gap, most in zip(gaps, allowed, strict=True))
-        excess = max(gap / most for gap, most in zip(gaps, expected, strict=True))
-        self.greatest_alpha = max(objective.alpha for objective in self.objectives)
-        if not least.mean_weight:
-            alphas = np.geomspace(least.alpha, 1, _LARGER_ALPHAS + 2)[1:-1]
-            widest = _BETWEEN * max(upper - lower for lower, upper in (self.ends(proof, CVaR(a)) for a in alphas))
-            if work * math.sqrt(widest / max(expected)) < _CHEAP:
-                self.met &= widest <= max(allowed)
-                excess, self.greatest_alpha = max(excess, widest / max(expected)), 1.0
-        self.target, self.size = (min(expected) - self.noise) / share, max(*sizes, *expected) / share
-        self.gap = min(max((excess * min(expected) - self.noise) / share, self.target / 100), _WIDEST)
+            eased = (max(self._default(one.size), _OVER_NOISE * self.noise) for one in asked)
+            asked = [one._replace(allowed=most, expected=most) for one, most in zip(asked, eased, strict=True)]
+        larger = self._larger_alphas(proof, asked, work)
+        self.greatest_alpha = 1.0 if larger else max(objective.alpha for objective in self.objectives)
+        self.met = all(one.gap <= one.allowed for one in asked + larger)
+        excess, finest = max(one.gap / one.expected for one in asked + larger), min(one.expected for one in asked)
+        self.size = max(max(one.size, one.expected) for one in asked) / share
+        self.target = (finest - self.noise) / share
+        self.gap = min(max((excess * finest - self.noise) / share, _LEAST_GAP * self.target), _WIDEST)
         self.width = max(self.gap, width / share)
-        self._show(ends[0], excess)
+        self._show(self.ends(proof, self.objectives[0]), excess)
+
+    def _judged(self, lower: float, upper: float, width: float) -> _Gap:
+        """While a bracket is wide, expect an answer as large as the best that it leaves, or as the returns' spread."""
+        size = abs(lower + upper) / 2
+        if not upper - lower < abs(upper):
+            spread = min(self.objectives).alpha * width / math.sqrt(self._extremes.duration(self._model))
+            size = max(abs(upper), spread if width < _WIDEST else 0.0)
+        return _Gap(upper - lower, self.allowed(lower, upper), self.tol or self._default(size), size)
+
+    def _larger_alphas(self, proof: CurveProof, asked: list[_Gap], work: float) -> list[_Gap]:
+        """The widest gap at the larger alphas, if closing that too is cheap. It is held to the loosest tolerance."""
+        least, loosest = min(self.objectives), max(one.expected for one in asked)
+        if least.mean_weight:
+            return []
+        alphas = np.geomspace(least.alpha, 1, _LARGER_ALPHAS + 2)[1:-1]
+        widest = _BETWEEN * max(upper - lower for lower, upper in (self.ends(proof, CVaR(a)) for a in alphas))
+        is_cheap = work * math.sqrt(widest / loosest) < _CHEAP
+        return [_Gap(widest, max(one.allowed for one in asked), loosest, 0.0)] if is_cheap else []
 
     def ends(self, proof: CurveProof, objective: CVaR) -> tuple[float, float]:
         lower, upper, _ = proof.bracket(objective)
@@ -92,18 +116,20 @@ class Tolerance:
             )
         if gap == math.inf:
             return "rounding leaves it open whether the worst case is finite; give whole rewards, or an alpha above 0"
-        if tol > 8 * noise:
+        if tol > 2 * _OVER_NOISE * noise:
             grid = "" if self._model.discount == 1 else ", or use a grid"
             return f"the curves stopped improving at a gap of {gap:.3g}; ask for a larger tol{grid}"
         return (
             f"floating point cannot certify a gap of {tol:.3g} here; "
-            f"ask for a tol above {max(4 * noise, 2 * tol):.1e}, or for a larger alpha"
+            f"ask for a tol above {max(_OVER_NOISE * noise, 2 * tol):.1e}, or for a larger alpha"
         )
 
     def _default(self, size: float) -> float:
         """For an answer near 0 the floor comes from medians, which no lone penalty or jackpot moves."""
         model = self._model
-        is_plain = RELATIVE * size >= _NEAR_ZERO * model.largest_return > 0 and RELATIVE * size >= 4 * self.noise
+        is_plain = (
+            RELATIVE * size >= _NEAR_ZERO * model.largest_return > 0 and RELATIVE * size >= _OVER_NOISE * self.noise
+        )
         if is_plain or size == math.inf:
             return RELATIVE * size
         if self._typical is None:
@@ -115,7 +141,7 @@ class Tolerance:
                 samples = np.abs(model.final[model.final != 0]), samples[1]
             self._typical = min((float(np.quantile(s, 0.5, method="lower")) for s in samples if len(s)), default=1e-100)
         usual = max(self._typical, abs(self._mean))
-        floor = max(_NEAR_ZERO * self._typical * self.steps, min(4 * self.noise, RELATIVE * usual))
+        floor = max(_NEAR_ZERO * self._typical * self.steps, min(_OVER_NOISE * self.noise, RELATIVE * usual))
         return max(RELATIVE * size, floor)
 
     def _show(self, ends: tuple[float, float], excess: float) -> None:
