@@ -26,13 +26,15 @@ _CELLS_PER_WINDOW = 10  # Within so few, a curve bends about evenly, as a lattic
 
 @inner
 def back_up(
-    network: Network, curves: Curves, node: int, side: float, error: float, slant: float, scratch: Scratch
+    network: Network, curves: Curves, node: int, side: float, error: float, slant: float, top: float, scratch: Scratch
 ) -> int:
     """Write a node's backup to ``scratch.backup``, and return its number of knots, or NO_ROOM.
 
     It is exact, or off by at most ``error * (1 + slant * slope)``: upwards if `side` is 1, and downwards if it is -1.
     Its slopes are within [0, 1]. So `error` is allowed in value, and a further ``error * slant`` in budget. The
     rounding of floats comes on top, and ``scratch.slack`` is raised to cover it.
+
+    An upper backup ends by rising to the highest top of any pair, but not past `top`. A bound needs that to be infinite.
     """
     rivals, contest, out = find_rivals(network, curves, node, scratch), scratch.contest, scratch.backup
     if rivals.cells == NO_ROOM:
@@ -65,12 +67,13 @@ def back_up(
         rest.y[0] = side * max(side * rest.y[0], side * shared_value)
         count, begin = count + added - 1, stop
     # The leader is flat from here on. Only the errors of the curves can put another pair's top above its own.
-    lift = rivals.top - out.y[count - 1]
+    top = min(rivals.top, top)
+    lift = top - out.y[count - 1]
     if side > 0 and lift > 0:
         ramp_end = out.x[count - 1] + lift
         if ramp_end > out.x[count - 1]:
             count += 1
-        out.x[count - 1], out.y[count - 1] = ramp_end, rivals.top
+        out.x[count - 1], out.y[count - 1] = ramp_end, top
     hold_slopes(head(out, count), side)
     return count
 

@@ -41,7 +41,7 @@ def fit(
     """
     while place < len(accuracy.nodes) and not halt[0]:
         node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
-        count = back_up(network, guess, node, side, LATTICE * short * error, slant, scratch)
+        count = back_up(network, guess, node, side, LATTICE * short * error, slant, limits.top[node], scratch)
         old, out = knots_of(guess, node), free_room(guess)
         if count == NO_ROOM or count + _MOST_GRADED > len(scratch.spare.x):
             return Pause(place, True, 0)

@@ -164,7 +164,7 @@ class Guess:
 
     def _limits(self, top: float, ceiling: float) -> Limits:
         lower, upper = self._first_lower, self._first_upper
-        return Limits(lower.y, lower.ceiling, upper.y + top, upper.ceiling + ceiling, upper.ceiling)
+        return Limits(lower.y, lower.ceiling, upper.y + top, upper.ceiling + ceiling, upper.y, upper.ceiling)
 
     def _empty(self, knots: int) -> Curves:
         nodes = len(self._side.bounds.first)

@@ -27,12 +27,13 @@ _AT_END = 0.75  # Of a node's leftmost budget: between the two knots that a back
 
 
 class Limits(NamedTuple):
-    """By node, the tails of the curves between which a guess is held, and the `ceiling` of the first upper curve."""
+    """By node, the tails of the curves between which a guess is held, and those of the first upper curve."""
 
     low_top: Floats
     low_ceiling: Floats
     high_top: Floats
     high_ceiling: Floats
+    top: Floats
     ceiling: Floats
 
 

@@ -6,6 +6,8 @@ step keeps the bounds valid, in any order and at any accuracy.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from cvarlp.solvers.curves._backup import back_up
 from cvarlp.solvers.curves._network import Network
 from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
@@ -51,7 +53,7 @@ def sweep(
     """Tighten the bounds from `place` on. `changed` takes the share of each node's knots that are new."""
     while place < len(accuracy.nodes) and not halt[0]:
         node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
-        count = back_up(network, bounds, node, side, error, slant, scratch)
+        count = back_up(network, bounds, node, side, error, slant, np.inf, scratch)
         if count == NO_ROOM:
             return Pause(place, True, 0)
         new = head(scratch.spare, thin(head(scratch.backup, count), side, error, slant, scratch.spare))

@@ -98,7 +98,7 @@ def _verify(
         node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
         record.added[place] = 0
         if _in_doubt(network, node, record):
-            count = back_up(network, guess, node, side, LATTICE * short * error, slant, scratch)
+            count = back_up(network, guess, node, side, LATTICE * short * error, slant, np.inf, scratch)
             old, out = knots_of(guess, node), free_room(guess)
             if count == NO_ROOM:
                 return Pause(place, True, 0)
