@@ -5,6 +5,7 @@ does for A, and no bound rests on this file.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,15 @@ _REMEMBERED = 6  # The steps of GCR that are remembered. Twice as many save a tw
 _FIRST_SWEEPS = 3  # They remove what is local, so that the reduction is measured on the rest.
 _PER_STEP = 4, 16  # Sweeps. There are two more after each restart, since a restart shows that the chain mixes slowly.
 _FIRST_TURNS, _MOST_TURNS = 12, 24  # Steps between two restarts, which clear the rounding errors.
+_AIDED = 2  # Sweeps that an aid adds to a step.
 _PRECISION = 1e-6  # Relative: about what single precision can reach.
 _NEARLY = 1.5  # The factor by which the true residuals may miss the reduction.
 _LEAK = 3e-7  # Of each row's weight. It keeps A a contraction in single precision.
 _TINY = 1e-25  # Added to each row, so that no value decays to a subnormal number. Those are very slow.
 BYTES_PER_ENTRY = 12
 BYTES_PER_ROW = 76 + 8 * _REMEMBERED
+
+Aid = Callable[[Floats, Floats], None]  # Given the residuals after a step, it adds to that step.
 
 
 class Chain(NamedTuple):
@@ -49,11 +53,14 @@ def solve(
     reduction: float,
     most: int,
     halt: Ints,
+    aid: Callable[[], Aid] | None = None,
 ) -> tuple[Floats, int]:
     """An approximate solution of ``x = b + A x``, and the sweeps that it took. The `chain`, which holds A, is used up.
 
     A sweep goes through the rows that `order` lists. The work ends once no row is off by over `accuracy`, or the sum of
     the residuals has fallen by the factor `reduction`, or after about `most` sweeps.
+
+    `aid` makes what improves each step. It is called once the chain is as the sweeps use it, with no diagonal.
     """
     size = float(np.abs(b).max())
     if not accuracy < size < math.inf:
@@ -65,6 +72,7 @@ def solve(
     rhs[:-1] = b / size * factors[:-1]
     _sweep(chain, order, rhs, x, x, _FIRST_SWEEPS)
     space, goal = np.empty((2, _REMEMBERED, len(x)), np.float32), max(accuracy / size, _PRECISION)
+    improve = aid and aid()
     used, sweeps, turns, enough, done = _FIRST_SWEEPS, _PER_STEP[0], _FIRST_TURNS, 0.0, False
     while used < most and not done:
         residual = x.copy()
@@ -84,8 +92,13 @@ def solve(
             if done:
                 break
             step = turn % _REMEMBERED
-            space[:, step] = residual
-            image = space[1, step]
+            space[0, step], image = residual, space[1, step]
+            if improve:
+                after = x + residual
+                _sweep(chain, order, rhs, after, image, 1)
+                improve(image[:-1] - after[:-1], space[0, step])
+                used += _AIDED
+            image[:] = space[0, step]
             _sweep(chain, order, zero, image, image, sweeps)
             _descend(space[0], space[1], step, min(turn + 1, _REMEMBERED), x, residual)
         x += residual

@@ -1,12 +1,17 @@
 """Solving the linear system of a step of policy iteration. No bound rests on this file.
 
-Sweeps of the matrix are the quickest way while a path soon forgets where it was. Where it lingers, as in a long life or
-in a state that is seldom left, each step moves the budget by little. In the order of the budget a knot then reads only
-knots near it, and so the knots can be eliminated one by one with few new entries.
+There are three ways. Plain sweeps of the matrix are the quickest while episodes are short. In long ones the budget
+wanders slowly. If a path soon forgets its state, sweeps with an `Aggregation` cure that. If it lingers in a state
+instead, a knot reads only knots near it in the order of the budget, and so the knots can be eliminated one by one with
+few new entries. Each system goes to the way that is expected to cost the least, from what each has cost so far.
 """
+
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from cvarlp.solvers.curves._aggregation import Aggregation
 from cvarlp.solvers.curves._newton import Linearised
 from cvarlp.solvers.curves._side import Side
 from cvarlp.solvers.extremes._linear import BYTES_PER_MOVE, LEAST_LEAK, Equations, RowMoves, solve_once
@@ -14,11 +19,12 @@ from cvarlp.support import _krylov
 from cvarlp.support._jit import loop
 from cvarlp.support._types import Floats, Ints
 
-_PATIENCE = 200  # Sweeps. An elimination takes about as long as 100 to 300.
-_FIRST_FILL = 8  # New entries for each row. That is what `_PATIENCE` is for.
-_GROWTH = 4  # Of the fill, once an elimination has failed.
-_DEARER = 1.5  # An elimination's time grows by about this power of its fill, and so does the patience.
-_WITH_NO_CHOICE = 4  # The factor on it if there is no memory for an elimination.
+# Costs are in sweeps. Each way is first allowed about what it takes where it suits.
+_PLAIN, _AGGREGATED, _ELIMINATED = 70, 80, 200
+_GROWTH = 3  # Of what a way is allowed, each time that it fails.
+_ENOUGH = 600  # After so many, a rough solution is taken. Sweeps are never allowed more than it takes to pass that.
+_FOR_WEIGHTS = 0.25  # The share that goes to an aggregation's weights.
+_SWEEPS_PER_FILL = 25  # For each new entry in a row of an elimination.
 _EXACTER = 0.3  # An elimination's worst residual, over the one wanted. Where steps are short, any bends the curves.
 LONGEST = 3e4  # Steps. In longer episodes sweeps are seldom of use, so elimination is tried first.
 _ENTRIES_PER_WORK = 4  # A sweep reads so many entries in the time that a backup takes for one knot.
@@ -26,41 +32,75 @@ _BYTES_PER_ROW, _BYTES_PER_ENTRY = 160, 4 * BYTES_PER_MOVE + _krylov.BYTES_PER_E
 _SAMPLE = 1000  # Entries, from which the way that the budget moves is judged.
 
 
+@dataclass
+class _Way:
+    """The sweeps that a way is `allowed`, and those that it is `expected` to need."""
+
+    allowed: int
+    expected: float
+
+
 class Corrector:
-    """Solves one system after another, by sweeps or by elimination: it keeps to one way until that fails."""
+    """Solves one system after another."""
 
     def __init__(self, side: Side) -> None:
-        self._side, self._fill = side, _FIRST_FILL
-        self._eliminates = self._is_long = False
+        self._side, self._is_long = side, False
+        self._plain, self._aggregated = _Way(_PLAIN, 0), _Way(_AGGREGATED, _AGGREGATED)
+        self._eliminated = _Way(_ELIMINATED, _ELIMINATED)
 
     def expect(self, steps: float) -> None:
-        """Prepare for episodes of so many discounted `steps`."""
-        self._is_long = steps > LONGEST
-        self._eliminates |= self._is_long
+        """Prepare for a new policy, whose episodes take so many discounted `steps`.
 
-    def solve(self, system: Linearised, budgets: Floats, wanted: float, reduction: float) -> Floats | None:
+        Plain sweeps get another chance against elimination, since an early policy may have had a loop with no way out.
+        """
+        self._is_long = steps > LONGEST
+        if self._is_long:
+            for way in self._plain, self._aggregated:
+                way.expected = max(way.expected, _ELIMINATED + 1)
+        elif self._eliminated.expected < min(self._plain.expected, self._aggregated.expected):
+            self._plain = _Way(_PLAIN, 0)
+
+    def solve(
+        self, system: Linearised, budgets: Floats, centres: Floats, wanted: float, reduction: float
+    ) -> Floats | None:
         """The change at each knot. It leaves residuals of about `wanted`, or the share `reduction` of them.
 
-        Sweeps use the system up. If they prove too slow, the result is None, and the system is wanted once more.
+        By knot, `centres` has a budget in the middle of its curve. The system is used up. If the way that was taken
+        proves too slow, the result is None, and the system is wanted once more.
         """
         side, entries, rows = self._side, int(system.chain.rows[-1]), len(budgets)
+        way = self._cheapest(entries, rows)
+        if way is self._eliminated:
+            (change, is_done), used = self._eliminate(system, budgets, wanted), way.allowed
+        else:
+            used = int(_FOR_WEIGHTS * way.allowed) if way is self._aggregated else 0
+            aid = (
+                partial(Aggregation, system.chain, system.order, system.unit, budgets - centres, used) if used else None
+            )
+            most = way.allowed - used
+            change, sweeps = _krylov.solve(
+                system.chain, system.residual, system.order, wanted, reduction, most, side.task.halt, aid
+            )
+            change, is_done, used = change * system.unit[:-1], sweeps < most, used + sweeps
+        side.scratch.work[0] += used * (entries + 2 * rows) // _ENTRIES_PER_WORK
+        way.expected = used if is_done else max(_GROWTH * used, 2 * way.expected)
+        if not is_done and (used < _ENOUGH or way is self._eliminated):
+            way.allowed *= _GROWTH
+        return change if is_done or used >= _ENOUGH or side.task.halt[0] else None
+
+    def _cheapest(self, entries: int, rows: int) -> _Way:
+        """In a long episode, too little memory for an elimination ends the work."""
+        by_sweeps = min(self._plain, self._aggregated, key=lambda way: way.expected)
+        if by_sweeps.expected <= self._eliminated.expected:
+            return by_sweeps
         needed = (_BYTES_PER_ROW + BYTES_PER_MOVE * self._fill) * rows + _BYTES_PER_ENTRY * entries
-        if self._is_long and self._eliminates:
-            side.afford(needed)
-        fits, patience = needed <= side.spare_bytes, int(_PATIENCE * (self._fill / _FIRST_FILL) ** _DEARER)
-        per_sweep = (entries + 2 * rows) // _ENTRIES_PER_WORK
-        if self._eliminates and fits:
-            change, self._eliminates = self._eliminate(system, budgets, wanted)
-            self._fill *= 1 if self._eliminates else _GROWTH
-            side.scratch.work[0] += patience * per_sweep
-            return change
-        most = patience if fits else _WITH_NO_CHOICE * patience
-        change, sweeps = _krylov.solve(
-            system.chain, system.residual, system.order, wanted, reduction, most, side.task.halt
-        )
-        side.scratch.work[0] += sweeps * per_sweep
-        self._eliminates = sweeps >= patience
-        return None if self._eliminates and fits else change * system.unit[:-1]
+        if self._is_long:
+            self._side.afford(needed)
+        return self._eliminated if needed <= self._side.spare_bytes else by_sweeps
+
+    @property
+    def _fill(self) -> int:
+        return self._eliminated.allowed // _SWEEPS_PER_FILL
 
     def _eliminate(self, system: Linearised, budgets: Floats, wanted: float) -> tuple[Floats, bool]:
         order = np.argsort(-_drift(system.chain, budgets) * budgets, kind="stable")

@@ -64,7 +64,6 @@ class Guess:
 
     def take_up(self, nodes: Ints, steps: float) -> None:
         """Work on `nodes`, from their last guess or else from their bounds. Episodes take about so many `steps`."""
-        self._corrector.expect(steps)
         self._steps = max(steps, 1.0)
         bounds, known = self._side.bounds, np.isin(nodes, self.nodes)
         others = np.ones(len(bounds.first), bool)
@@ -75,6 +74,10 @@ class Guess:
         copy_curves(bounds, fresh, curves)
         self.nodes, self._others = nodes, np.flatnonzero(others)
         self._keep(curves)
+
+    def begin_stage(self) -> None:
+        """Prepare for steps on knots of a new accuracy."""
+        self._corrector.expect(self._steps)
 
     def split(self, accuracy: Accuracy, always: bool) -> bool:
         """Choose knots for that accuracy from the guess's shape, if that changes it much or `always`.
@@ -117,7 +120,7 @@ class Guess:
             sizes = np.abs(system.residual)
             residual = Residual(float(np.minimum(sizes, _FAR_OFF).mean()), float(sizes.max()))
             reduction = float(np.clip(wanted / max(residual.mean, wanted, 1e-300), *_REDUCTIONS))
-            change = self._corrector.solve(system, self.curves.x[: len(sizes)], wanted, reduction)
+            change = self._solved(system, wanted, reduction)
             del system
         correct(self.curves, self.nodes, change, limits)
         return residual
@@ -128,7 +131,7 @@ class Guess:
         while sums is None:
             system = self._linearised(accuracy, np.zeros(len(self.nodes)), self._limits(np.inf, np.inf))
             system.residual[:] = 1.0
-            sums = self._corrector.solve(system, curves.x[: self.count], _ROUGHLY, _ROUGHLY)
+            sums = self._solved(system, _ROUGHLY, _ROUGHLY)
         states = self.nodes[self.nodes < len(start)]
         states = states[start[states] > 0]
         counts = curves.last[states] - curves.first[states]
@@ -156,6 +159,10 @@ class Guess:
             curves,
         )
         return system
+
+    def _solved(self, system: Linearised, wanted: float, reduction: float) -> Floats | None:
+        centres = np.repeat(self._first_upper.x[self.nodes], (self.curves.last - self.curves.first)[self.nodes])
+        return self._corrector.solve(system, self.curves.x[: len(centres)], centres, wanted, reduction)
 
     def verify(self, accuracy: Accuracy, short: float, most_work: float) -> bool:
         """Verify and mend the guess, and make it the bounds. Returns False if that takes too much work."""

@@ -82,6 +82,7 @@ class Solver:
         self._total = total
         guess.take_up(accuracy.nodes, visited.steps / bounds.nodes_per_step)
         for coarseness in stages:
+            guess.begin_stage()
             for step in range(_MOST_STEPS):
                 reshaped = guess.split(accuracy.times(coarseness), always=step == 0)
                 residual = self._step(visited, accuracy, coarseness, margin, _SHAPED)
