@@ -22,6 +22,7 @@ from cvarlp.support._types import Floats, Ints
 # Costs are in sweeps. Each way is first allowed about what it takes where it suits.
 _PLAIN, _AGGREGATED, _ELIMINATED = 70, 80, 200
 _GROWTH = 3  # Of what a way is allowed, each time that it fails.
+_FAILED = 2.6  # What a way is then expected to need, over what it had.
 _ENOUGH = 600  # After so many, a rough solution is taken. Sweeps are never allowed more than it takes to pass that.
 _FOR_WEIGHTS = 0.25  # The share that goes to an aggregation's weights.
 _SWEEPS_PER_FILL = 25  # For each new entry in a row of an elimination.
@@ -49,16 +50,11 @@ class Corrector:
         self._eliminated = _Way(_ELIMINATED, _ELIMINATED)
 
     def expect(self, steps: float) -> None:
-        """Prepare for a new policy, whose episodes take so many discounted `steps`.
-
-        Plain sweeps get another chance against elimination, since an early policy may have had a loop with no way out.
-        """
+        """Prepare for episodes of so many discounted `steps`."""
         self._is_long = steps > LONGEST
         if self._is_long:
             for way in self._plain, self._aggregated:
                 way.expected = max(way.expected, _ELIMINATED + 1)
-        elif self._eliminated.expected < min(self._plain.expected, self._aggregated.expected):
-            self._plain = _Way(_PLAIN, 0)
 
     def solve(
         self, system: Linearised, budgets: Floats, centres: Floats, wanted: float, reduction: float
@@ -83,7 +79,7 @@ class Corrector:
             )
             change, is_done, used = change * system.unit[:-1], sweeps < most, used + sweeps
         side.scratch.work[0] += used * (entries + 2 * rows) // _ENTRIES_PER_WORK
-        way.expected = used if is_done else max(_GROWTH * used, 2 * way.expected)
+        way.expected = used if is_done else _FAILED * max(used, way.expected)
         if not is_done and (used < _ENOUGH or way is self._eliminated):
             way.allowed *= _GROWTH
         return change if is_done or used >= _ENOUGH or side.task.halt[0] else None

@@ -65,6 +65,7 @@ class Guess:
     def take_up(self, nodes: Ints, steps: float) -> None:
         """Work on `nodes`, from their last guess or else from their bounds. Episodes take about so many `steps`."""
         self._steps = max(steps, 1.0)
+        self._corrector.expect(steps)
         bounds, known = self._side.bounds, np.isin(nodes, self.nodes)
         others = np.ones(len(bounds.first), bool)
         others[nodes] = False
@@ -75,8 +76,9 @@ class Guess:
         self.nodes, self._others = nodes, np.flatnonzero(others)
         self._keep(curves)
 
-    def begin_stage(self) -> None:
-        """Prepare for steps on knots of a new accuracy."""
+    def forget_costs(self) -> None:
+        """Let each way of solving the linear systems have a fresh chance."""
+        self._corrector = Corrector(self._side)
         self._corrector.expect(self._steps)
 
     def split(self, accuracy: Accuracy, always: bool) -> bool:

@@ -82,7 +82,6 @@ class Solver:
         self._total = total
         guess.take_up(accuracy.nodes, visited.steps / bounds.nodes_per_step)
         for coarseness in stages:
-            guess.begin_stage()
             for step in range(_MOST_STEPS):
                 reshaped = guess.split(accuracy.times(coarseness), always=step == 0)
                 residual = self._step(visited, accuracy, coarseness, margin, _SHAPED)
@@ -94,6 +93,8 @@ class Solver:
             if residual.worst > _SHAPED.worst:
                 # Splitting would take a few wild values for the curve's shape.
                 self._polish(visited, accuracy.times(coarseness), accuracy, margin, _SHAPED.worst)
+            if coarseness > _COARSER:
+                guess.forget_costs()  # The first policies may have had a loop with no way out.
             accuracy = self._finer_where_few(accuracy)
         alphas = bounds.alpha, up_to or 1.0
         if up_to and (collected := guess.collected(accuracy.times(_COARSER), bounds.model.start, *alphas)) > 0:
