@@ -36,7 +36,7 @@ _ROUGH = 1 / 3  # On coarse knots that measure is itself rough, and may be more 
 _LOWERED = 3.0  # The factor by which the largest margins fall when the policy is tempted.
 _UNEVEN = 3.0  # The largest error in value of an upper curve, over the mean of those that the walks meet.
 _OF_LOSS = 0.3  # The most of a step's loss that its margin may give back.
-_MENDING = 1.5  # The work that mending may take at the first try, over that of one more step. It doubles at each try.
+_MENDING = 2.5  # The work that mending may take at the first try, over that of one more step. It doubles at each try.
 _TRIES = 6  # From the third on, the values are polished first,
 _WIDER = 1.4  # and a failure multiplies the margin by this.
 
