@@ -17,5 +17,6 @@ The rest decides only where the work goes:
 
 - `_prove`, `_tolerance` and `_schedule`: what is wanted, and the next round of work;
 - `_visits` and `_shares`: which nodes matter, and how fine each has to be;
-- `_solving` and `_guess`, with `_splitting`, `_fitting`, `_newton` and `_correction`: finding a guess.
+- `_solving` and `_guess`, with `_splitting`, `_fitting` and `_newton`: finding a guess;
+- `_correction` and `_aggregation`: solving its linear systems.
 """

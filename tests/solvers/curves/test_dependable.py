@@ -207,8 +207,9 @@ def test_an_idle_action_is_barred_under_a_limit_where_pairs_share_sums(monkeypat
 def test_a_small_discount_needs_no_solves():
     """The first walks miss the bets that matter, so the first sweeps gain little."""
     rows = [(10, 0, 10, 1, 1)] + [(purse, 0, purse, 1, 0) for purse in range(10)]
-    for purse, bet in ((purse, bet) for purse in range(1, 10) for bet in range(1, purse + 1)):
-        rows += [(purse, bet, min(purse + bet, 10), 0.7, 0), (purse, bet, purse - bet, 0.3, 0)]
+    for purse in range(1, 10):
+        for bet in range(1, purse + 1):
+            rows += [(purse, bet, min(purse + bet, 10), 0.7, 0), (purse, bet, purse - bet, 0.3, 0)]
     assert not answer_of(solved(rows, 0.05, 1e-6, discount=0.9, start=5)).proof.took_solves
 
 

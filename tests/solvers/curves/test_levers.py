@@ -31,6 +31,10 @@ def solves_first(scheduler, near):
     RUN(scheduler, near)
 
 
+def aggregated(corrector, *_):
+    return corrector._aggregated
+
+
 SWEEPS, SOLVES = (_schedule.Scheduler, "run", only_sweeps), (_schedule.Scheduler, "run", solves_first)
 LEVERS = {
     "as it is": [],
@@ -40,7 +44,8 @@ LEVERS = {
     "sums and sweeps": [*SUMS, LOOPS, SWEEPS],
     "sums and solves": [*SUMS, LOOPS, SOLVES],
     "no sums": [(_bounds, "find_representatives", lambda _: np.empty(0, np.int64))],
-    "elimination": [LOOPS, SOLVES, (_correction, "_PATIENCE", 4)],
+    "aggregation": [LOOPS, SOLVES, (_correction.Corrector, "_cheapest", aggregated)],
+    "elimination": [LOOPS, SOLVES, (_correction, "LONGEST", 0)],
     "rough guesses": [LOOPS, SOLVES, (_solving, "_MOST_STEPS", 1)],
     "much neglect": [(_schedule, "_NEGLECT", 30.0)],
     "no neglect": [(_schedule, "_NEGLECT", 1e-30)],

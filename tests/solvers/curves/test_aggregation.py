@@ -1,0 +1,51 @@
+"""The correction on shared points, against a direct solution and against the normal law of a long sum."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import sparse, stats
+from scipy.sparse.linalg import spsolve
+
+import cvarlp
+from cvarlp.solvers.curves._aggregation import Aggregation
+from cvarlp.support import _krylov
+
+NODES, KNOTS = 3, 900
+
+
+def wandering(seed, discount=0.9999):
+    """Each step goes to any node, and moves the budget a few knots either way. The rows have uneven units."""
+    rng, rows = np.random.default_rng(seed), NODES * KNOTS
+    moves = rng.uniform(1, 4, (NODES, 1, NODES, 1)) * [-1, 1]
+    places = np.clip(np.arange(KNOTS)[:, None, None] + moves, 0, KNOTS - 1.001)
+    column = (places.astype(int) + KNOTS * np.arange(NODES)[:, None]).ravel()
+    unit, row = np.append(rng.uniform(1, 3, rows), 1), np.arange(rows).repeat(2 * NODES)
+    weight, fraction = discount / (2 * NODES) / unit[row], places.ravel() % 1
+    this, following = weight * (1 - fraction) * unit[column], weight * fraction * unit[column + 1]
+    matrix = sparse.csc_array((np.append(this, following), (np.tile(row, 2), np.append(column, column + 1))))
+    parts = column.astype(np.uint32), this.astype(np.float32), following.astype(np.float32)
+    return _krylov.Chain(2 * NODES * np.arange(rows + 1), *parts), unit, matrix
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_finds_in_few_sweeps_what_plain_ones_do_not(seed):
+    order, offsets = np.arange(NODES * KNOTS, dtype=np.int32), np.tile(np.arange(KNOTS, dtype=float), NODES)
+    errors = []
+    for is_aided in False, True:
+        chain, unit, matrix = wandering(seed)
+        b = (1 + np.sin(offsets / 100)) / unit[:-1]
+        aid = (lambda: Aggregation(chain, order, unit, offsets, 20)) if is_aided else None  # noqa: B023
+        x, _ = _krylov.solve(chain, b, order, 0.0, 1e-3, 50, np.zeros(1, np.int64), aid)
+        truth = spsolve(sparse.csc_array(sparse.identity(len(b)) - matrix), b)
+        errors.append(np.abs(x - truth).max() / truth.max())
+    assert errors[0] > 0.2 and errors[1] < 0.02
+
+
+def test_a_coin_that_is_tossed_for_very_long():
+    discount, alpha = 0.9999, 0.1
+    rows = [(0, 0, 0, 0.5, 1.0), (0, 0, 0, 0.5, -math.sqrt(2))]
+    solution = cvarlp.solve(cvarlp.from_outcomes(rows, discount=discount, start=0), alpha)
+    mean, spread = (1 - math.sqrt(2)) / 2 / (1 - discount), (1 + math.sqrt(2)) / 2 / math.sqrt(1 - discount**2)
+    normal = mean - spread * stats.norm.pdf(stats.norm.ppf(alpha)) / alpha
+    assert solution.lower - 0.01 < normal < solution.upper + 0.01
