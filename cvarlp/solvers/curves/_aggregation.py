@@ -5,6 +5,8 @@ nearly the same smooth function at all nodes, of the budget's distance from the 
 that function on a few points. Its equations are sums of the rows, each weighted by how often paths pass through it.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from cvarlp.support._jit import loop, unsigned
@@ -15,6 +17,7 @@ _MOST_POINTS = 256
 _KNOTS_PER_POINT = 3  # Of a node. With fewer, the knots could not follow the function.
 _KNOTS_SAMPLED = 16  # For each point, to place the points as the knots are.
 _PIVOT = 1e-9  # Of a diagonal entry, and added to it. A loop that nothing leaves would make the system singular.
+_MOST_STEPS = 1 / _PIVOT  # No true correction is more than the worst residual, collected for so many steps.
 
 
 class Aggregation:
@@ -22,6 +25,9 @@ class Aggregation:
 
     By row, `offsets` has the knot's budget less its node's centre, and rises within each node. The weights are found
     in so many `sweeps`, which should be more than a path takes to forget its state.
+
+    Where the budget drifts fast, the weights fall steeply from point to point, even to nothing. The small system may
+    then be singular, or its solution wild. There is no correction in that case, and the sweeps work alone.
     """
 
     def __init__(self, chain: Chain, order: Ints, unit: Floats, offsets: Floats, sweeps: int) -> None:
@@ -39,13 +45,20 @@ class Aggregation:
         small = np.zeros((len(points) + 1, len(points) + 1))
         _project(chain, self._places, self._weights, unit, small)
         diagonal = np.abs(small.diagonal())
-        self._factors = splu(sparse.csc_array(small + np.diag(np.where(diagonal > 0, _PIVOT * diagonal, 1.0))))
+        small += np.diag(np.where(diagonal > 0, _PIVOT * diagonal, 1.0))
+        self._factors, self._most_per_residual = None, _MOST_STEPS * float(unit[:-1].max())
+        with suppress(RuntimeError):
+            self._factors = splu(sparse.csc_array(small))
 
     def __call__(self, residual: Floats, change: Floats) -> None:
         """Add the correction for that `residual` to `change`."""
+        if self._factors is None:
+            return
         sums = np.zeros(self._factors.shape[0])
         _gather(self._places, self._weights, residual, sums)
-        _spread(self._places, self._unit, self._factors.solve(sums), change)
+        values = self._factors.solve(sums)
+        if np.abs(values).max() <= self._most_per_residual * float(np.abs(residual).max()):
+            _spread(self._places, self._unit, values, change)
 
 
 @loop

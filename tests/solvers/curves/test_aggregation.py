@@ -9,7 +9,10 @@ from scipy.sparse.linalg import spsolve
 
 import cvarlp
 from cvarlp.solvers.curves._aggregation import Aggregation
+from cvarlp.solvers.curves._correction import Corrector
 from cvarlp.support import _krylov
+from tests.solvers.curves.small_models import question
+from tests.solvers.curves.test_levers import SOLVES, aggregated
 
 NODES, KNOTS = 3, 900
 
@@ -49,3 +52,21 @@ def test_a_coin_that_is_tossed_for_very_long():
     mean, spread = (1 - math.sqrt(2)) / 2 / (1 - discount), (1 + math.sqrt(2)) / 2 / math.sqrt(1 - discount**2)
     normal = mean - spread * stats.norm.pdf(stats.norm.ppf(alpha)) / alpha
     assert solution.lower - 0.01 < normal < solution.upper + 0.01
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", [0, 5, 12])
+def test_weights_that_fall_to_nothing_give_no_error_and_no_wild_correction(seed, monkeypatch):
+    correct, sizes = Aggregation.__call__, []
+
+    def watched(aggregation, residual, change):
+        correct(aggregation, residual, change)
+        sizes.append(np.abs(change).max())
+
+    mdp, alpha = question("cheap loop", seed)
+    plain = cvarlp.solve(mdp, alpha)
+    for change in [(Aggregation, "__call__", watched), SOLVES, (Corrector, "_cheapest", aggregated)]:
+        monkeypatch.setattr(*change)
+    aided = cvarlp.solve(mdp, alpha)
+    assert sizes and np.isfinite(sizes).all()
+    assert max(plain.lower, aided.lower) <= min(plain.upper, aided.upper)
