@@ -30,7 +30,7 @@ class Aggregation:
     then be singular, or its solution wild. There is no correction in that case, and the sweeps work alone.
     """
 
-    def __init__(self, chain: Chain, order: Ints, unit: Floats, offsets: Floats, sweeps: int) -> None:
+    def __init__(self, chain: Chain, order: Ints, unit: Floats, offsets: Floats, sweeps: int, halt: Ints) -> None:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
@@ -41,7 +41,7 @@ class Aggregation:
         self._places, self._unit = np.append(np.interp(offsets, points, np.arange(len(points))), 0.0), unit
         widths = np.maximum(widths, 0.0)
         mass, self._weights = np.append(widths[:-1] + widths[1:], 0.0) * unit, np.zeros(len(unit))
-        _pass_mass(chain, order, mass, self._weights, sweeps)
+        _pass_mass(chain, order, mass, self._weights, sweeps, halt)
         small = np.zeros((len(points) + 1, len(points) + 1))
         _project(chain, self._places, self._weights, unit, small)
         diagonal = np.abs(small.diagonal())
@@ -62,10 +62,12 @@ class Aggregation:
 
 
 @loop
-def _pass_mass(chain: Chain, order: Ints, mass: Floats, passed: Floats, sweeps: int) -> None:
+def _pass_mass(chain: Chain, order: Ints, mass: Floats, passed: Floats, sweeps: int, halt: Ints) -> None:
     """Send the mass on along the rows, and add up what has `passed` through each in the last third of the sweeps."""
     rows, column, this, following = chain
     for sweep in range(sweeps):
+        if halt[0]:
+            return
         for at in range(len(order) - 1, -1, -1):
             i = unsigned(order[at])
             here, mass[i] = mass[i], 0.0

@@ -65,24 +65,24 @@ class Corrector:
         proves too slow, the result is None, and the system is wanted once more.
         """
         side, entries, rows = self._side, int(system.chain.rows[-1]), len(budgets)
-        way = self._cheapest(entries, rows)
+        way, halt = self._cheapest(entries, rows), side.task.halt
         if way is self._eliminated:
             (change, is_done), used = self._eliminate(system, budgets, wanted), way.allowed
         else:
-            used = int(_FOR_WEIGHTS * way.allowed) if way is self._aggregated else 0
-            aid = (
-                partial(Aggregation, system.chain, system.order, system.unit, budgets - centres, used) if used else None
-            )
+            used, aid = 0, None
+            if way is self._aggregated:
+                used = int(_FOR_WEIGHTS * way.allowed)
+                aid = partial(Aggregation, system.chain, system.order, system.unit, budgets - centres, used, halt)
             most = way.allowed - used
             change, sweeps = _krylov.solve(
-                system.chain, system.residual, system.order, wanted, reduction, most, side.task.halt, aid
+                system.chain, system.residual, system.order, wanted, reduction, most, halt, aid
             )
             change, is_done, used = change * system.unit[:-1], sweeps < most, used + sweeps
         side.scratch.work[0] += used * (entries + 2 * rows) // _ENTRIES_PER_WORK
         way.expected = used if is_done else _FAILED * max(used, way.expected)
         if not is_done and (used < _ENOUGH or way is self._eliminated):
             way.allowed *= _GROWTH
-        return change if is_done or used >= _ENOUGH or side.task.halt[0] else None
+        return change if is_done or used >= _ENOUGH or halt[0] else None
 
     def _cheapest(self, entries: int, rows: int) -> _Way:
         """In a long episode, too little memory for an elimination ends the work."""

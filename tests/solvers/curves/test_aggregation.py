@@ -15,6 +15,7 @@ from tests.solvers.curves.small_models import question
 from tests.solvers.curves.test_levers import SOLVES, aggregated
 
 NODES, KNOTS = 3, 900
+GO_ON, HALT = np.zeros(1, np.int64), np.ones(1, np.int64)
 
 
 def wandering(seed, discount=0.9999):
@@ -38,11 +39,19 @@ def test_it_finds_in_few_sweeps_what_plain_ones_do_not(seed):
     for is_aided in False, True:
         chain, unit, matrix = wandering(seed)
         b = (1 + np.sin(offsets / 100)) / unit[:-1]
-        aid = (lambda: Aggregation(chain, order, unit, offsets, 20)) if is_aided else None  # noqa: B023
-        x, _ = _krylov.solve(chain, b, order, 0.0, 1e-3, 50, np.zeros(1, np.int64), aid)
+        aid = (lambda: Aggregation(chain, order, unit, offsets, 20, GO_ON)) if is_aided else None  # noqa: B023
+        x, _ = _krylov.solve(chain, b, order, 0.0, 1e-3, 50, GO_ON, aid)
         truth = spsolve(sparse.csc_array(sparse.identity(len(b)) - matrix), b)
         errors.append(np.abs(x - truth).max() / truth.max())
     assert errors[0] > 0.2 and errors[1] < 0.02
+
+
+def test_finding_the_weights_can_be_halted():
+    chain, unit, _ = wandering(0)
+    order, offsets = np.arange(NODES * KNOTS, dtype=np.int32), np.tile(np.arange(KNOTS, dtype=float), NODES)
+    change = np.zeros(len(unit), np.float32)
+    Aggregation(chain, order, unit, offsets, 20, HALT)(np.ones(len(order), np.float32), change)
+    assert not change.any()
 
 
 def test_a_coin_that_is_tossed_for_very_long():
