@@ -23,7 +23,7 @@ _NEARLY = 1.5  # The factor by which the true residuals may miss the reduction.
 _LEAK = 3e-7  # Of each row's weight. It keeps A a contraction in single precision.
 _TINY = 1e-25  # Added to each row, so that no value decays to a subnormal number. Those are very slow.
 BYTES_PER_ENTRY = 12
-BYTES_PER_ROW = 76 + 8 * _REMEMBERED
+BYTES_PER_ROW = 80 + 8 * _REMEMBERED  # With the caller's own arrays.
 
 Aid = Callable[[Floats, Floats], None]  # Given the residuals after a step, it adds to that step.
 

@@ -13,6 +13,7 @@ from cvarlp.support._jit import loop, unsigned
 from cvarlp.support._krylov import Chain
 from cvarlp.support._types import Floats, Ints
 
+BYTES_PER_ROW = 32  # Beyond those of plain sweeps.
 _MOST_POINTS = 256
 _KNOTS_PER_POINT = 3  # Of a node. With fewer, the knots could not follow the function.
 _KNOTS_SAMPLED = 16  # For each point, to place the points as the knots are.

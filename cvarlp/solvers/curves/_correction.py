@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from cvarlp.solvers.curves._aggregation import Aggregation
+from cvarlp.solvers.curves._aggregation import BYTES_PER_ROW, Aggregation
 from cvarlp.solvers.curves._newton import Linearised
 from cvarlp.solvers.curves._side import Side
 from cvarlp.solvers.extremes._linear import BYTES_PER_MOVE, LEAST_LEAK, Equations, RowMoves, solve_once
@@ -85,8 +85,10 @@ class Corrector:
         return change if is_done or used >= _ENOUGH or halt[0] else None
 
     def _cheapest(self, entries: int, rows: int) -> _Way:
-        """In a long episode, too little memory for an elimination ends the work."""
+        """The cheapest way that fits in memory. In a long episode, too little for an elimination ends the work."""
         by_sweeps = min(self._plain, self._aggregated, key=lambda way: way.expected)
+        if (_krylov.BYTES_PER_ROW + BYTES_PER_ROW) * rows + _krylov.BYTES_PER_ENTRY * entries > self._side.spare_bytes:
+            by_sweeps = self._plain
         if by_sweeps.expected <= self._eliminated.expected:
             return by_sweeps
         needed = (_BYTES_PER_ROW + BYTES_PER_MOVE * self._fill) * rows + _BYTES_PER_ENTRY * entries

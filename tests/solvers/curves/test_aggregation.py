@@ -1,6 +1,7 @@
 """The correction on shared points, against a direct solution and against the normal law of a long sum."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import cvarlp
-from cvarlp.solvers.curves._aggregation import Aggregation
+from cvarlp.solvers.curves._aggregation import BYTES_PER_ROW, Aggregation
 from cvarlp.solvers.curves._correction import Corrector
 from cvarlp.support import _krylov
 from tests.solvers.curves.small_models import question
@@ -52,6 +53,13 @@ def test_finding_the_weights_can_be_halted():
     change = np.zeros(len(unit), np.float32)
     Aggregation(chain, order, unit, offsets, 20, HALT)(np.ones(len(order), np.float32), change)
     assert not change.any()
+
+
+def test_it_is_taken_only_if_its_memory_is_there():
+    for spare, is_taken in (_krylov.BYTES_PER_ROW, False), (_krylov.BYTES_PER_ROW + BYTES_PER_ROW, True):
+        corrector = Corrector(SimpleNamespace(spare_bytes=spare))
+        corrector._plain.expected = 150
+        assert (corrector._cheapest(0, 1) is corrector._aggregated) == is_taken
 
 
 def test_a_coin_that_is_tossed_for_very_long():
