@@ -1,7 +1,8 @@
 """Solving ``x = b + A x`` roughly, for a discounted chain A: truncated GCR over Gauss-Seidel sweeps.
 
-Callers solve for a correction to values whose residual they then measure again, so single precision
-does for A, and no bound rests on this file.
+GCR is the method of generalised conjugate residuals. Each of its steps goes the way that a few sweeps point, by as far
+as leaves the least residual. Callers solve for a correction to values whose residual they then measure again, so
+single precision does for A, and no bound rests on this file.
 """
 
 import math

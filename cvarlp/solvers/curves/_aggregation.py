@@ -36,13 +36,16 @@ class Aggregation:
         from scipy.sparse.linalg import splu
 
         widths = np.diff(offsets, prepend=np.inf, append=-np.inf)
-        count = int(np.clip(len(offsets) / (_KNOTS_PER_POINT * (np.count_nonzero(widths < 0) - 1)), 2, _MOST_POINTS))
+        nodes = np.count_nonzero(widths < 0) - 1  # About: the offsets fall back where a node begins.
+        count = int(np.clip(len(offsets) / (_KNOTS_PER_POINT * nodes), 2, _MOST_POINTS))
         sample = offsets[:: max(len(offsets) // (_KNOTS_SAMPLED * count), 1)]
         points = np.unique(np.quantile(sample, np.linspace(0, 1, count)))
         self._places, self._unit = np.append(np.interp(offsets, points, np.arange(len(points))), 0.0), unit
+        # The mass starts evenly over the budgets, so each knot has as much as the cells beside it are wide.
         widths = np.maximum(widths, 0.0)
         mass, self._weights = np.append(widths[:-1] + widths[1:], 0.0) * unit, np.zeros(len(unit))
         _pass_mass(chain, order, mass, self._weights, sweeps, halt)
+        # A spare point stands after the last, so that every place has a next one.
         small = np.zeros((len(points) + 1, len(points) + 1))
         _project(chain, self._places, self._weights, unit, small)
         diagonal = np.abs(small.diagonal())
@@ -86,6 +89,7 @@ def _project(chain: Chain, places: Floats, weights: Floats, unit: Floats, small:
         k = unsigned(places[i])
         share = places[i] - k
         upper, lower = small[k], small[k + unsigned(1)]
+        # The row of 1 - A: first the 1, and then each entry's two weights in turn.
         for e in range(2 * chain.rows[i] - 1, 2 * chain.rows[i + 1]):
             j, entry = i, 1.0
             if e >= 2 * chain.rows[i]:
@@ -100,6 +104,7 @@ def _project(chain: Chain, places: Floats, weights: Floats, unit: Floats, small:
 
 @loop
 def _gather(places: Floats, weights: Floats, residual: Floats, sums: Floats) -> None:
+    """Add up the weighted residuals by point."""
     for i in range(len(places) - 1):
         k, term = unsigned(places[i]), weights[i] * residual[i]
         sums[k] += term - term * (places[i] - k)
@@ -108,6 +113,7 @@ def _gather(places: Floats, weights: Floats, residual: Floats, sums: Floats) -> 
 
 @loop
 def _spread(places: Floats, unit: Floats, values: Floats, change: Floats) -> None:
+    """Interpolate the points' `values` at each knot, and add that to its `change`."""
     for i in range(len(places) - 1):
         k = unsigned(places[i])
         change[i] += (values[k] + (places[i] - k) * (values[k + unsigned(1)] - values[k])) / unit[i]

@@ -19,13 +19,13 @@ from cvarlp.support import _krylov
 from cvarlp.support._jit import loop
 from cvarlp.support._types import Floats, Ints
 
-# Costs are in sweeps. Each way is first allowed about what it takes where it suits.
+# All costs are counted in sweeps of the matrix. Each way is first allowed about what it takes where it suits.
 _PLAIN, _AGGREGATED, _ELIMINATED = 70, 80, 200
 _GROWTH = 3  # Of what a way is allowed, each time that it fails.
 _FAILED = 2.6  # What a way is then expected to need, over what it had.
-_ENOUGH = 600  # After so many, a rough solution is taken. Sweeps are never allowed more than it takes to pass that.
-_FOR_WEIGHTS = 0.25  # The share that goes to an aggregation's weights.
-_SWEEPS_PER_FILL = 25  # For each new entry in a row of an elimination.
+_ENOUGH = 600  # After so many sweeps a rough solution is taken. Only elimination is then allowed more.
+_FOR_WEIGHTS = 0.25  # The share of an aggregation's sweeps that goes to finding its weights.
+_SWEEPS_PER_FILL = 25  # What it costs to let each row of an elimination keep one more new entry.
 _EXACTER = 0.3  # An elimination's worst residual, over the one wanted. Where steps are short, any bends the curves.
 LONGEST = 3e4  # Steps. In longer episodes sweeps are seldom of use, so elimination is tried first.
 _ENTRIES_PER_WORK = 4  # A sweep reads so many entries in the time that a backup takes for one knot.
@@ -42,7 +42,7 @@ class _Way:
 
 
 class Corrector:
-    """Solves one system after another."""
+    """Solves one side's linear systems, and remembers what each way has cost."""
 
     def __init__(self, side: Side) -> None:
         self._side, self._is_long = side, False
@@ -62,7 +62,7 @@ class Corrector:
         """The change at each knot. It leaves residuals of about `wanted`, or the share `reduction` of them.
 
         By knot, `centres` has a budget in the middle of its curve. The system is used up. If the way that was taken
-        proves too slow, the result is None, and the system is wanted once more.
+        proves too slow, the result is None, and the caller has to build the system anew and call again.
         """
         side, entries, rows = self._side, int(system.chain.rows[-1]), len(budgets)
         way, halt = self._cheapest(entries, rows), side.task.halt
@@ -98,6 +98,7 @@ class Corrector:
 
     @property
     def _fill(self) -> int:
+        """The new entries that an elimination may keep for each row."""
         return self._eliminated.allowed // _SWEEPS_PER_FILL
 
     def _eliminate(self, system: Linearised, budgets: Floats, wanted: float) -> tuple[Floats, bool]:
