@@ -375,3 +375,27 @@ def test_a_trap_that_the_policy_avoids_hides_no_mean(tmp_path):
     assert max(plain.lower, trapped.lower) <= min(plain.upper, trapped.upper)
     trapped.save(tmp_path / "plan.npz")
     assert cvarlp.check(tmp_path / "plan.npz")
+
+
+def test_an_idle_action_under_a_limit_where_pairs_share_sums(tmp_path):
+    """The checker leaves out the idle pair and its sum, but only while idling does not help to meet the limit."""
+    costs = np.random.default_rng(0).uniform(1, 3, 40).round(3)
+    rows = [(0, "drive", int(i % 4 > 0), 1 / 40, cost, 1) for i, cost in enumerate(costs)] + [(0, "walk", 1, 1, 7.7, 0)]
+    plain, idle = (
+        cvarlp.solve(
+            cvarlp.from_outcomes(rows + more, quantities=["fuel"], start=0, goal=1, sense="cost"),
+            0.9,
+            mean_at_most={"fuel": 0.7},
+            tol=0.05,
+        )
+        for more in ([], [(0, "wait", 0, 1, 1e-12, 0.125)])
+    )
+    assert max(plain.lower, idle.lower) <= min(plain.upper, idle.upper)
+    idle.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+    with np.load(tmp_path / "plan.npz") as saved:
+        arrays = dict(saved)
+    assert len(arrays["priced_0_curve_leaders"])
+    arrays["amounts"][arrays["amounts"] == 0.125] = -0.125
+    np.savez(tmp_path / "plan.npz", **arrays)
+    assert not cvarlp.check(tmp_path / "plan.npz")
