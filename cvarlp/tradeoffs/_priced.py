@@ -130,8 +130,13 @@ class PricedSolves:
         model, clock = self.model, self.extremes.clock
         if clock is None or model.reduction is None:
             return clock
-        idle = np.isin(model.table.outcome_pair, model.reduction.pair[model.core.table.idle()])
-        return clock if any((amounts[idle] < 0).any() for amounts in self.amounts) else clock.busy
+        table, idle = model.table, model.reduction.pair[model.core.table.idle()]
+        for amounts in self.amounts:
+            # Only a pair's mean amount counts, and one that rounding leaves in doubt may help.
+            doubt = allowance(table.width, table.expected(np.abs(amounts)))
+            if ((table.expected(amounts) < doubt) & (table.expected(1.0 * (amounts < 0)) > 0))[idle].any():
+                return clock
+        return clock.busy
 
     def _by_pair(self, amounts: Floats) -> tuple[Floats, Floats]:
         """By pair of the core, the mean of some amounts, and the mean of their sizes."""

@@ -377,6 +377,14 @@ def test_a_trap_that_the_policy_avoids_hides_no_mean(tmp_path):
     assert cvarlp.check(tmp_path / "plan.npz")
 
 
+def test_an_idle_action_with_amounts_of_both_signs_counts_by_their_mean(tmp_path):
+    waiting = [(0, "wait", 0, 0.5, 1e-14, 2), (0, "wait", 0, 0.5, 2e-14, -1)]
+    plain, idle = (cvarlp.solve(mdp, 1, mean_at_most={"fuel": 1}, tol=0.01) for mdp in (detour(), detour(*waiting)))
+    assert max(plain.lower, idle.lower) <= min(plain.upper, idle.upper)
+    idle.save(tmp_path / "plan.npz")
+    assert cvarlp.check(tmp_path / "plan.npz")
+
+
 def test_an_idle_action_under_a_limit_where_pairs_share_sums(tmp_path):
     """The checker leaves out the idle pair and its sum, but only while idling does not help to meet the limit."""
     costs = np.random.default_rng(0).uniform(1, 3, 40).round(3)
