@@ -34,7 +34,8 @@ def back_up(
     Its slopes are within [0, 1]. So `error` is allowed in value, and a further ``error * slant`` in budget. The
     rounding of floats comes on top, and ``scratch.slack`` is raised to cover it.
 
-    An upper backup ends by rising to the highest top of any pair, or to `top`. For a bound that must be infinite.
+    An upper backup ends by rising to the highest top of any pair, but no higher than `top`. So `top` must be infinite
+    wherever the result is to be a bound.
     """
     rivals, contest, out = find_rivals(network, curves, node, scratch), scratch.contest, scratch.backup
     if rivals.cells == NO_ROOM:

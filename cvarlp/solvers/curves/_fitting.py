@@ -4,11 +4,9 @@ Splitting sees only the guess's own shape. The backup also has the kinks of the 
 and those may fall between the knots.
 """
 
-import numpy as np
-
 from cvarlp.solvers.curves._backup import back_up
 from cvarlp.solvers.curves._network import Network
-from cvarlp.solvers.curves._newton import Limits
+from cvarlp.solvers.curves._newton import Fences
 from cvarlp.solvers.curves._scratch import NO_ROOM, Scratch
 from cvarlp.solvers.curves._store import Curves, Knots, adopt, free_room, head, knots_of
 from cvarlp.solvers.curves._sums import knots_up_to, term_at
@@ -30,25 +28,25 @@ def fit(
     accuracy: Accuracy,
     margins: Floats,
     short: float,
-    limits: Limits,
+    fences: Fences,
     place: int,
     scratch: Scratch,
     halt: Ints,
 ) -> Pause:
     """Replace each guess, from `place` on, by its backup plus the margin, with any more knots that that needs.
 
-    It is held under the same `limits` as a step of policy iteration, or the two would undo each other for ever.
+    It is held under the same `fences` as a step of policy iteration, or the two would undo each other for ever.
     """
     while place < len(accuracy.nodes) and not halt[0]:
         node, error, slant = accuracy.nodes[place], accuracy.errors[place], accuracy.slants[place]
-        count = back_up(network, guess, node, side, LATTICE * short * error, slant, limits.top[node], scratch)
+        count = back_up(network, guess, node, side, LATTICE * short * error, slant, fences.first_top[node], scratch)
         old, out = knots_of(guess, node), free_room(guess)
         if count == NO_ROOM or count + _MOST_GRADED > len(scratch.spare.x):
             return Pause(place, True, 0)
         if count + 2 * len(old.x) + _MOST_GRADED + 2 > len(out.x):
             return Pause(place, False, count + 2 * len(old.x) + _MOST_GRADED + 2)
         count = _moved(head(scratch.backup, count), side * margins[place], slant)
-        begin, stop = cut_at(head(scratch.backup, count), limits.high_top[node], limits.high_ceiling[node])
+        begin, stop = cut_at(head(scratch.backup, count), fences.high_top[node], fences.high_ceiling[node])
         backup = Knots(scratch.backup.x[begin:stop], scratch.backup.y[begin:stop])
         kept = _sample(backup, old, side, short * error, _LOOSE * error, slant, scratch.spare, out)
         adopt(guess, node, kept)
@@ -60,10 +58,10 @@ def fit(
 @inner
 def _moved(curve: Knots, up: float, slant: float) -> int:
     """Move a curve `up`, and `slant` times as far to the left. Returns how many knots rounding has left apart."""
-    count, passed = 0, -np.inf
+    count, passed = 0, 0.0
     for k in range(len(curve.x)):
         x = curve.x[k] - slant * up
-        if x > passed:
+        if count == 0 or x > passed:
             curve.x[unsigned(count)], curve.y[unsigned(count)], count, passed = x, curve.y[k] + up, count + 1, x
     return count
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvarlp.solvers.curves._correction import Corrector
 from cvarlp.solvers.curves._fitting import fit
-from cvarlp.solvers.curves._newton import Limits, Linearised, correct, find_units, linearise
+from cvarlp.solvers.curves._newton import Fences, Linearised, correct, find_units, linearise
 from cvarlp.solvers.curves._side import Side
 from cvarlp.solvers.curves._splitting import ADDED_AT_ENDS, MOST_PARTS, on_common_knots, split_all, trim
 from cvarlp.solvers.curves._store import BYTES_PER_KNOT, BYTES_PER_NODE, Curves, copy_curves
@@ -101,7 +101,7 @@ class Guess:
     def fit(self, accuracy: Accuracy, margins: Floats, short: float, highest: tuple[float, float]) -> None:
         """Back up each node in turn, with its margin, and add the knots that the backup needs."""
         side, curves, slack = self._side, self.curves, self._side.slack
-        question = side.network, curves, side.sign, accuracy, margins, short, self._limits(*highest)
+        question = side.network, curves, side.sign, accuracy, margins, short, self._fences(*highest)
         try:
             side.run(lambda place: fit(*question, place, side.scratch, side.task.halt), curves)
         finally:
@@ -116,22 +116,22 @@ class Guess:
 
         No value goes above the first upper curve with its tails raised by `highest`.
         """
-        change, limits = None, self._limits(*highest)
+        change, fences = None, self._fences(*highest)
         while change is None:
-            system = self._linearised(accuracy, margins, limits)
+            system = self._linearised(accuracy, margins, fences)
             sizes = np.abs(system.residual)
             residual = Residual(float(np.minimum(sizes, _FAR_OFF).mean()), float(sizes.max()))
             reduction = float(np.clip(wanted / max(residual.mean, wanted, 1e-300), *_REDUCTIONS))
             change = self._solved(system, wanted, reduction)
             del system
-        correct(self.curves, self.nodes, change, limits)
+        correct(self.curves, self.nodes, change, fences)
         return residual
 
     def collected(self, accuracy: Accuracy, start: Floats, alpha: float, up_to: float) -> float:
         """What the errors add up to in the bracket, along the guess's own policy, at the worst alpha of a range."""
         curves, sums = self.curves, None
         while sums is None:
-            system = self._linearised(accuracy, np.zeros(len(self.nodes)), self._limits(np.inf, np.inf))
+            system = self._linearised(accuracy, np.zeros(len(self.nodes)), self._fences(np.inf, np.inf))
             system.residual[:] = 1.0
             sums = self._solved(system, _ROUGHLY, _ROUGHLY)
         states = self.nodes[self.nodes < len(start)]
@@ -146,7 +146,7 @@ class Guess:
         gaps = np.where((before >= alpha) & (after <= up_to), sums[places] / np.maximum(after, alpha), 0.0)
         return float(start[states] @ np.maximum.reduceat(gaps, firsts)) if len(states) else 0.0
 
-    def _linearised(self, accuracy: Accuracy, margins: Floats, limits: Limits) -> Linearised:
+    def _linearised(self, accuracy: Accuracy, margins: Floats, fences: Fences) -> Linearised:
         side, curves, table = self._side, self.curves, self._side.network.table
         counts = curves.last[self.nodes] - curves.first[self.nodes]
         widest = np.maximum.reduceat(np.diff(table.outcomes), table.pairs[:-1])[self.nodes]
@@ -157,7 +157,7 @@ class Guess:
         find_units(curves, accuracy, system.unit)
         shifted = accuracy._replace(errors=margins)
         side.run(
-            lambda place: linearise(side.network, curves, side.sign, shifted, place, side.scratch, limits, system),
+            lambda place: linearise(side.network, curves, side.sign, shifted, place, side.scratch, fences, system),
             curves,
         )
         return system
@@ -171,9 +171,9 @@ class Guess:
         trim(self.curves, accuracy)
         return verify(self._side, self.curves, accuracy, short, self._first_upper, most_work)
 
-    def _limits(self, top: float, ceiling: float) -> Limits:
+    def _fences(self, top: float, ceiling: float) -> Fences:
         lower, upper = self._first_lower, self._first_upper
-        return Limits(lower.y, lower.ceiling, upper.y + top, upper.ceiling + ceiling, upper.y, upper.ceiling)
+        return Fences(lower.y, lower.ceiling, upper.y + top, upper.ceiling + ceiling, upper.y, upper.ceiling)
 
     def _empty(self, knots: int) -> Curves:
         nodes = len(self._side.bounds.first)

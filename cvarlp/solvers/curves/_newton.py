@@ -21,20 +21,20 @@ from cvarlp.support._jit import inlined, loop, merged, unsigned
 from cvarlp.support._krylov import Chain
 from cvarlp.support._types import Floats, Ints
 
-_HELD_BELOW = 2.0  # Errors. A knot is held on the lower limit if its backup is further under it than this.
+_HELD_BELOW = 2.0  # Errors. A knot is held on the lower fence if its backup is further under it than this.
 _TIE = 0.02  # Of the margin: pairs that are so near each other count as equal.
 _AT_END = 0.75  # Of a node's leftmost budget: between the two knots that a backup has there.
 
 
-class Limits(NamedTuple):
+class Fences(NamedTuple):
     """By node, the tails of the curves between which a guess is held, and those of the first upper curve."""
 
     low_top: Floats
     low_ceiling: Floats
     high_top: Floats
     high_ceiling: Floats
-    top: Floats
-    ceiling: Floats
+    first_top: Floats
+    first_ceiling: Floats
 
 
 class Linearised(NamedTuple):
@@ -69,12 +69,12 @@ def linearise(
     margins: Accuracy,
     place: int,
     scratch: Scratch,
-    limits: Limits,
+    fences: Fences,
     system: Linearised,
 ) -> Pause:
     """Choose the best pair at each knot, from `place` on, and write the knot's row and residual.
 
-    A knot whose backup is past a limit is held on that. An upper one where backups end is held on the first curve.
+    A knot whose backup is past a fence is held on that. An upper one where backups end is held on the first curve.
     """
     chain = system.chain
     while place < len(margins.nodes):
@@ -96,9 +96,9 @@ def linearise(
                 begin = k
         for k in range(count):
             free = values[k] + side * error
-            value = _within(limits, node, own.x[k], free)
+            value = _within(fences, node, own.x[k], free)
             if side > 0 and own.x[k] < _AT_END * scratch.leftmost[node]:
-                value = own.x[k] + limits.ceiling[node]
+                value = own.x[k] + fences.first_ceiling[node]
             # A margin alone must not hold a knot up, or it would be let go only after its neighbour, one in each step.
             if value < free or value > free + _HELD_BELOW * system.unit[row + k]:
                 system.leak[row + k] = 1.0
@@ -227,20 +227,20 @@ def _write_rows(guess: Curves, terms: Terms, budgets: Floats, row: int, system: 
 
 
 @merged
-def _within(limits: Limits, node: int, z: float, value: float) -> float:
-    low = min(limits.low_top[node], z + limits.low_ceiling[node])
-    return min(max(value, low), limits.high_top[node], z + limits.high_ceiling[node])
+def _within(fences: Fences, node: int, z: float, value: float) -> float:
+    low = min(fences.low_top[node], z + fences.low_ceiling[node])
+    return min(max(value, low), fences.high_top[node], z + fences.high_ceiling[node])
 
 
 @loop
-def correct(guess: Curves, nodes: Ints, change: Floats, limits: Limits) -> None:
-    """Add the change to the values. A poor policy could lose them, so they are kept within the limits.
+def correct(guess: Curves, nodes: Ints, change: Floats, fences: Fences) -> None:
+    """Add the change to the values. A poor policy could lose them, so they are kept within the fences.
 
     A policy's values can fall with the budget, or rise too steeply. The best ones cannot, and are no less, so the
     slopes are held by raising values.
     """
     for node in nodes:
         for k in range(guess.first[node], guess.last[node]):
-            guess.y[k] = _within(limits, node, guess.x[k], guess.y[k] + change[k])
+            guess.y[k] = _within(fences, node, guess.x[k], guess.y[k] + change[k])
         hold_slopes(knots_of(guess, node), 1.0)
         describe(guess, node)

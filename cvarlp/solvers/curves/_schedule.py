@@ -45,9 +45,7 @@ _SLOW = 18.0  # A solve takes about as long as the sweeps would, if they need th
 _SWEEP_YIELD = 0.6  # The gap that is expected of a sweep, over the sum of its errors. Few errors are used in full.
 _SOLVE_YIELD = 1.55  # The same for a solve, whose margins come on top.
 _NEAR = 2.0  # Gaps within this factor count as the same, as when a round has met its aim or gained nothing.
-_FAR = (
-    3.0  # Gaps beyond it are far apart. Each round aims far under the gap, and the walks are to blame if it is far off.
-)
+_FAR = 3.0  # Gaps beyond this factor are far apart, as a round's aim has to be from the gap before it.
 _MOST_SPARED = 9.0  # The most nodes that a solve is taken to need, over those that the sweeps work on.
 _LESSONS = 0.65, 1.5  # The least and most by which one round changes what is expected of the errors.
 _OWED = 0.25, 4.0  # The work that sweeps get after a solve has failed, over that of the solve: at first, and at most.
@@ -202,7 +200,7 @@ class Scheduler:
         still_to_go = 1 - math.sqrt(min(tolerance.target / tolerance.gap, 1.0))
         # Each sweep gains at least the discount. Any slower pace comes of nodes that the walks have missed.
         pace = sweeps / math.log(before / tolerance.width) if tolerance.width < before else math.inf
-        return min(pace, bounds.model.duration) * still_to_go / math.sqrt(max(more_nodes, 1.0))
+        return min(pace, bounds.model.duration) * still_to_go / math.sqrt(max(more_nodes, 1.0)) if still_to_go else 0.0
 
     def _visit(self, neglected: float, trust: _Trust) -> Visited:
         tolerance = self._tolerance

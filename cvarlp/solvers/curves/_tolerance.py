@@ -70,7 +70,7 @@ class Tolerance:
         share, (lower, upper, _) = 1 - least.mean_weight, proof.bracket(least)
         width = min(upper - lower, _WIDEST)
         self.noise = share * (proof.above - proof.below) / least.alpha * proof.repeats(least)
-        asked = [self._judged(*self.ends(proof, objective), width) for objective in self.objectives]
+        asked = [self._gap_of(*self.ends(proof, objective), width) for objective in self.objectives]
         if min(one.expected for one in asked) < _IN_REACH * self.noise:
             # A tolerance out of reach earns the default, not a long solve that must fail.
             eased = (max(self._default(one.size), _OVER_NOISE * self.noise) for one in asked)
@@ -85,7 +85,7 @@ class Tolerance:
         self.width = max(self.gap, width / share)
         self._show(self.ends(proof, self.objectives[0]), excess)
 
-    def _judged(self, lower: float, upper: float, width: float) -> _Gap:
+    def _gap_of(self, lower: float, upper: float, width: float) -> _Gap:
         """While a bracket is wide, expect an answer as large as the best that it leaves, or as the returns' spread."""
         size = abs(lower + upper) / 2
         if not upper - lower < abs(upper):
