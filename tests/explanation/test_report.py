@@ -111,13 +111,13 @@ def test_samples_are_marked_and_their_noise_is_no_finding(write, crater, monkeyp
     monkeypatch.setattr(_figures, "_CHEAP", 0)
     monkeypatch.setattr(_figures, "_MOST", 5000)
     solution = cvarlp.solve(crater, 0.05)
-    page = write(solution, baseline=cvarlp.solve(crater, 0.049))
+    page = write(solution, baseline=cvarlp.solve(crater, 0.0499))
     own, neutral, baseline = page.rows("comparison")
     assert ["≈" in cell for cell in own[1:] + neutral[1:]] == [False, True, False, False, True, False]
     assert "sampled" in baseline[2] and max(numbers(baseline[3])) <= solution.upper + 1e-3
     assert numbers(own[1])[0] == pytest.approx(-7.83, abs=0.01)
     assert "the baseline, it is the same, to within" in page.text("findings")
-    assert page.source == write(solution, baseline=cvarlp.solve(crater, 0.049)).source
+    assert page.source == write(solution, baseline=cvarlp.solve(crater, 0.0499)).source
     assert "≈" not in write(solution, certify=True).text("comparison")
     hurried = write(solution, time_limit=1e-6)
     assert "≈" in hurried.rows("comparison")[0][1] and "not finished" in hurried.text("trade")
