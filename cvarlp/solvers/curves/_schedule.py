@@ -52,6 +52,7 @@ _OWED = 0.25, 4.0  # The work that sweeps get after a solve has failed, over tha
 _MOST_RISK = 0.05  # Of the answer's size: the widest gap that the walks take for a sign of risk.
 _TARGETS_OF_RISK = 1200.0  # The same in targets, for an answer near 0.
 _DOUBT_GROWTH = 4.0  # At each round that misses by more than its errors explain.
+_EXCUSES = 5  # So many times, sweeps that are slower than the discount allows get wider walks in place of a solve.
 _EXACT_DOUBT = 1e6  # So soft a walk takes every action but those with huge penalties.
 _MOST_DOUBT = 1e12  # By then every node is refined.
 
@@ -196,11 +197,18 @@ class Scheduler:
             trust.learn(tolerance.gap / aim, is_last=True)
             if tolerance.gap < _NEAR * aim:
                 return 0.0
+        pace = sweeps / math.log(before / tolerance.width) if tolerance.width < before else math.inf
+        # Each sweep gains at least the discount, so a slower pace comes of nodes that the walks have missed. A search
+        # over prices is still better off with a solve, since the next can start from it.
+        is_excused = trust.doubt < _DOUBT_GROWTH**_EXCUSES and not bounds.network.has_bonus
+        if bounds.model.duration < _SLOW < pace and is_excused:
+            trust.doubt *= _DOUBT_GROWTH
+            return 0.0
+        if pace == math.inf:
+            return pace
         more_nodes = min(len(bounds.gaps()) / max(len(visited.nodes), 1), _MOST_SPARED)
         still_to_go = 1 - math.sqrt(min(tolerance.target / tolerance.gap, 1.0))
-        # Each sweep gains at least the discount. Any slower pace comes of nodes that the walks have missed.
-        pace = sweeps / math.log(before / tolerance.width) if tolerance.width < before else math.inf
-        return min(pace, bounds.model.duration) * still_to_go / math.sqrt(max(more_nodes, 1.0)) if still_to_go else 0.0
+        return pace * still_to_go / math.sqrt(max(more_nodes, 1.0))
 
     def _visit(self, neglected: float, trust: _Trust) -> Visited:
         tolerance = self._tolerance
